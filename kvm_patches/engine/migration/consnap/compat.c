@@ -1,0 +1,125 @@
+/*
+ * Continuous snapshots: all that differs between QEMU versions
+ *
+ * SPDX-License-Identifier: GPL-2.0-or-later
+ */
+
+#include "qemu/osdep.h"
+#include "block/block_int.h"
+#include "exec/exec-all.h"
+#include "migration/misc.h"
+#include "qapi/qapi-commands-run-state.h"
+#include "qapi/qmp/qdict.h"
+#include "qemu/seqlock.h"
+#include "softmmu/timers-state.h"
+#include "sysemu/cpu-timers.h"
+#include "compat.h"
+
+void consnap_compat_stop_ticks(ConsnapTicks *ticks)
+{
+    ticks->ticks_offset = timers_state.cpu_ticks_offset;
+    ticks->clock_offset = timers_state.cpu_clock_offset;
+    cpu_disable_ticks();
+}
+
+void consnap_compat_catch_up_ticks(const ConsnapTicks *ticks)
+{
+    seqlock_write_lock(&timers_state.vm_clock_seqlock,
+                       &timers_state.vm_clock_lock);
+    timers_state.cpu_ticks_offset = ticks->ticks_offset;
+    timers_state.cpu_clock_offset = ticks->clock_offset;
+    timers_state.cpu_ticks_enabled = 1;
+    seqlock_write_unlock(&timers_state.vm_clock_seqlock,
+                         &timers_state.vm_clock_lock);
+}
+
+RunState consnap_compat_runstate(void)
+{
+    g_autoptr(StatusInfo) info = qmp_query_status(NULL);
+
+    return info->status;
+}
+
+bool consnap_compat_is_migrating(void)
+{
+    MigrationState *s = migrate_get_current();
+
+    /* A migration that has ended still owns the dirty log until its cleanup. */
+    return migration_is_running(s->state) || s->to_dst_file ||
+           s->migration_thread_running || migration_in_incoming_postcopy();
+}
+
+void consnap_compat_dirty_log_start(void)
+{
+    memory_global_dirty_log_start(GLOBAL_DIRTY_CONSNAP);
+}
+
+void consnap_compat_dirty_log_sync(bool vcpus_stopped)
+{
+    memory_global_dirty_log_sync();
+}
+
+void consnap_compat_tlb_reset_dirty(CPUState *cpu)
+{
+#ifdef CONFIG_TCG
+    tlb_reset_dirty(cpu, 0, RAM_ADDR_MAX);
+#endif
+}
+
+int64_t consnap_compat_disk_size(BlockBackend *blk)
+{
+    /* The cached size: asking the storage could block the main loop. */
+    return blk_bs(blk)->total_sectors * BDRV_SECTOR_SIZE;
+}
+
+const char *consnap_compat_image_node(BlockBackend *blk)
+{
+    return bdrv_get_node_name(bdrv_skip_filters(blk_bs(blk)));
+}
+
+static bool node_is_encrypted(BlockDriverState *bs)
+{
+    BdrvChild *child;
+
+    /* librbd decrypts by itself, and the node does not say so. */
+    if (bs->encrypted ||
+        (bs->options && qdict_haskey(bs->options, "encrypt.format"))) {
+        return true;
+    }
+    QLIST_FOREACH(child, &bs->children, next) {
+        if (node_is_encrypted(child->bs)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+bool consnap_compat_is_encrypted(BlockBackend *blk)
+{
+    return node_is_encrypted(blk_bs(blk));
+}
+
+bool consnap_compat_is_drained(BlockBackend *blk)
+{
+    return qatomic_read(&blk_bs(blk)->quiesce_counter);
+}
+
+void consnap_compat_drain(BlockBackend *blk)
+{
+    AioContext *ctx = blk_get_aio_context(blk);
+
+    aio_context_acquire(ctx);
+    blk_drain(blk);
+    aio_context_release(ctx);
+}
+
+int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,
+                                                      int64_t offset,
+                                                      int64_t bytes)
+{
+    int64_t length;
+    int status = bdrv_block_status_above(blk_bs(blk), NULL, offset, bytes,
+                                         &length, NULL, NULL);
+
+    return status >= 0 && (status & BDRV_BLOCK_ZERO) ? length : 0;
+}

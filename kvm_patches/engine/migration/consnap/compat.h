@@ -1,0 +1,57 @@
+/*
+ * Continuous snapshots: all that differs between QEMU versions
+ *
+ * SPDX-License-Identifier: GPL-2.0-or-later
+ */
+
+#ifndef CONSNAP_COMPAT_H
+#define CONSNAP_COMPAT_H
+
+#if QEMU_VERSION_MAJOR != 7 || QEMU_VERSION_MINOR != 2
+#error "compat.h and compat.c have not been ported to this QEMU"
+#endif
+
+/* Headers that move */
+#include "exec/ram_addr.h"
+#include "migration/migration.h"
+#include "qapi/qapi-types-run-state.h"
+#include "qapi/qmp/qjson.h"
+#include "qapi/qmp/qobject.h"
+#include "qemu/main-loop.h"
+#include "sysemu/block-backend.h"
+
+/* How a QMP handler receives an optional pointer */
+#define CONSNAP_OPTIONAL(type, name) bool has_##name, type name
+
+#define consnap_compat_bql_lock()   qemu_mutex_lock_iothread()
+#define consnap_compat_bql_unlock() qemu_mutex_unlock_iothread()
+
+typedef struct ConsnapTicks {
+    int64_t ticks_offset;
+    int64_t clock_offset;
+} ConsnapTicks;
+
+/* Stop the virtual clock, whose saved form is right only while it stands. */
+void consnap_compat_stop_ticks(ConsnapTicks *ticks);
+/* Restart it where it would be had it never stopped. */
+void consnap_compat_catch_up_ticks(const ConsnapTicks *ticks);
+
+RunState consnap_compat_runstate(void);
+bool consnap_compat_is_migrating(void);
+
+void consnap_compat_dirty_log_start(void);
+void consnap_compat_dirty_log_sync(bool vcpus_stopped);
+void consnap_compat_tlb_reset_dirty(CPUState *cpu);
+
+int64_t consnap_compat_disk_size(BlockBackend *blk);
+/* The name of the topmost node that is not a filter */
+const char *consnap_compat_image_node(BlockBackend *blk);
+bool consnap_compat_is_encrypted(BlockBackend *blk);
+bool consnap_compat_is_drained(BlockBackend *blk);
+void consnap_compat_drain(BlockBackend *blk);
+/* How many bytes from @offset the image knows to be zero */
+int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,
+                                                      int64_t offset,
+                                                      int64_t bytes);
+
+#endif

@@ -1,0 +1,17 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+
+specific_ss.add(when: 'CONFIG_SOFTMMU', if_true: files(
+  'compat.c',
+  'dirty-log.c',
+  'disk.c',
+  'epoch.c',
+  'layout.c',
+  'pause.c',
+  'qmp.c',
+  'ram.c',
+  'region.c',
+  'staging.c',
+  'stream.c',
+  'support.c',
+  'write-protect.c',
+))

@@ -1,0 +1,147 @@
+/*
+ * Continuous snapshots: what cannot be captured exactly, and the remedy
+ *
+ * SPDX-License-Identifier: GPL-2.0-or-later
+ */
+
+#include "qemu/osdep.h"
+#include "hw/boards.h"
+#include "migration/misc.h"
+#include "net/net.h"
+#include "qapi/error.h"
+#include "sysemu/cpu-timers.h"
+#include "sysemu/kvm.h"
+#include "sysemu/runstate.h"
+#include "sysemu/tcg.h"
+#include "compat.h"
+#include "engine.h"
+
+#define WRITES_RAM  "writes to guest memory from outside QEMU"
+#define WRITES_DISK "writes to its disk past QEMU's block layer"
+
+static const struct {
+    const char *type_prefix;
+    const char *cause;
+    const char *remedy;
+} refused_devices[] = {
+    { "vfio-", WRITES_RAM, "use an emulated or virtio device" },
+    { "vhost-user-", WRITES_RAM, "use the virtio device in QEMU" },
+    { "vhost-vdpa-", WRITES_RAM, "use the virtio device in QEMU" },
+    { "ivshmem-", WRITES_RAM, "remove it" },
+    { "x-pci-proxy-dev", WRITES_RAM, "emulate the device in QEMU" },
+    { "vhost-scsi", WRITES_DISK, "use virtio-scsi" },
+    { "scsi-block", WRITES_DISK, "use scsi-hd" },
+    { "scsi-generic", WRITES_DISK, "use scsi-hd" },
+};
+
+static int check_device(Object *obj, void *errp)
+{
+    const char *type = object_get_typename(obj);
+
+    if (!object_dynamic_cast(obj, TYPE_DEVICE)) {
+        return 0;
+    }
+    for (int i = 0; i < ARRAY_SIZE(refused_devices); i++) {
+        if (g_str_has_prefix(type, refused_devices[i].type_prefix)) {
+            error_setg(errp, "device %s %s; %s", type,
+                       refused_devices[i].cause, refused_devices[i].remedy);
+            return -1;
+        }
+    }
+    return 0;
+}
+
+static void check_nic(NICState *nic, void *opaque)
+{
+    NetClientState *peer = qemu_get_queue(nic)->peer;
+    Error **errp = opaque;
+
+    if (!*errp && peer && (peer->info->type == NET_CLIENT_DRIVER_VHOST_USER ||
+                           peer->info->type == NET_CLIENT_DRIVER_VHOST_VDPA)) {
+        error_setg(errp, "the %s network backend '%s' " WRITES_RAM "; use a "
+                   "tap backend, with or without vhost-net",
+                   NetClientDriver_str(peer->info->type), peer->name);
+    }
+}
+
+bool consnap_check_devices(Error **errp)
+{
+    ERRP_GUARD();
+
+    if (!object_child_foreach_recursive(qdev_get_machine(), check_device,
+                                        errp)) {
+        qemu_foreach_nic(check_nic, errp);
+    }
+    return !*errp;
+}
+
+bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp)
+{
+    uint64_t perm, shared;
+
+    if (consnap_compat_is_encrypted(blk)) {
+        error_setg(errp, "disk '%s' is encrypted, and would be stored in "
+                   "clear; detach it, or encrypt inside the guest", name);
+        return false;
+    }
+    blk_get_perm(blk, &perm, &shared);
+    if (perm & shared & BLK_PERM_WRITE) {
+        error_setg(errp, "disk '%s' is shared, so others may write to it "
+                   "unseen; detach it, or turn share-rw off", name);
+        return false;
+    }
+    return true;
+}
+
+bool consnap_check_machine(Error **errp)
+{
+    Error *blocker = NULL;
+
+    if (current_machine->cgs) {
+        error_setg(errp, "a confidential guest's memory cannot be read; run "
+                   "the guest without memory encryption");
+        return false;
+    }
+    if ((!kvm_enabled() && !tcg_enabled()) || icount_enabled() ||
+        qemu_real_host_page_size() != CONSNAP_PAGE_SIZE ||
+        TARGET_PAGE_SIZE != CONSNAP_PAGE_SIZE) {
+        error_setg(errp, "only KVM, and TCG without icount, are supported, "
+                   "with pages of 4 KiB");
+        return false;
+    }
+    if (migrate_ignore_shared()) {
+        error_setg(errp, "points would not load without the x-ignore-shared "
+                   "migration capability; turn it off");
+        return false;
+    }
+    if (migration_is_blocked(&blocker)) {
+        error_setg(errp, "the VM's state cannot be saved (%s); remove what "
+                   "blocks migration", error_get_pretty(blocker));
+        error_free(blocker);
+        return false;
+    }
+    return true;
+}
+
+/* Unlike the checks above, this one passes by itself in time. */
+bool consnap_check_ready(Error **errp)
+{
+    if (consnap_compat_is_migrating()) {
+        error_setg(errp, "the VM is being migrated, saved or loaded");
+        return false;
+    }
+
+    switch (consnap_compat_runstate()) {
+    case RUN_STATE_RUNNING:
+    case RUN_STATE_PAUSED:
+    case RUN_STATE_PRELAUNCH:
+    case RUN_STATE_IO_ERROR:
+    case RUN_STATE_WATCHDOG:
+    case RUN_STATE_GUEST_PANICKED:
+        return true;
+    default:
+        error_setg(errp, "the VM is in state '%s'",
+                   RunState_str(consnap_compat_runstate()));
+        return false;
+    }
+}
