@@ -1,0 +1,1 @@
+"""All of ConSnap that runs on a compute host."""

@@ -1,0 +1,66 @@
+"""Showing a protection's progress."""
+
+import contextlib
+import shutil
+import time
+from typing import TextIO
+
+from consnap_agent.progress import Progress
+from consnap_agent.units import format_duration, format_size
+
+_LOG_PERIOD_SECONDS = 5
+
+
+def describe(progress: Progress) -> str:
+    if not progress.points:
+        done, total = progress.epoch_bytes_done, progress.epoch_bytes
+        if not total:
+            return "first point: preparing"
+        return f"first point: {100 * done // total}% of {format_size(total)}"
+    parts = [
+        f"{progress.points} point{'s' if progress.points > 1 else ''}",
+        f"pause {format_duration(progress.pause)}",
+    ]
+    if progress.achieved_interval:
+        parts.append(f"interval {format_duration(progress.achieved_interval)}")
+        parts.append(f"{progress.write_rate / 1e6:.1f} MB/s")
+    parts.append(f"store {format_size(progress.store_size)}")
+    if progress.late:
+        parts.append(f"{progress.late} late")
+    return ", ".join(parts)
+
+
+class LiveLine:
+    """One line, redrawn, on a terminal. In a log: a line now and then, and at each change."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+        self._terminal = stream.isatty()
+        self._trouble = ""
+        self._first_point = True
+        self._logged_at = -float(_LOG_PERIOD_SECONDS)
+
+    def _write(self, text: str) -> None:
+        # A terminal that has gone must not end the protection.
+        with contextlib.suppress(OSError):
+            self._stream.write(text)
+            self._stream.flush()
+
+    def clear(self) -> None:
+        if self._terminal:
+            self._write("\r\x1b[K")
+
+    def show(self, progress: Progress) -> None:
+        self.clear()
+        if progress.trouble != self._trouble:
+            self._trouble = progress.trouble
+            self._write(f"{progress.trouble or 'points are coming again'}\n")
+
+        now = time.monotonic()
+        if self._terminal:
+            self._write(describe(progress)[: shutil.get_terminal_size().columns - 1])
+        elif now - self._logged_at >= _LOG_PERIOD_SECONDS or (
+            self._first_point and progress.achieved_interval
+        ):
+            self._logged_at, self._first_point = now, not progress.achieved_interval
+            self._write(describe(progress) + "\n")

@@ -1,0 +1,142 @@
+"""Settings, from a configuration file and the command line."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+from oslo_config import cfg
+
+from consnap_agent import units
+from consnap_agent.errors import InvalidValue
+from consnap_agent.flush import FlushMode
+
+_OPTIONS: dict[str, list[cfg.Opt]] = {
+    "protection": [
+        cfg.StrOpt("interval", default="100ms", help="Time between points, from 10ms to 1d."),
+        cfg.StrOpt(
+            "reconnect",
+            default="5s",
+            help="How long to wait for a QEMU that has gone away to come back, up to 1y.",
+        ),
+    ],
+    "engine": [
+        cfg.StrOpt("engine", default="cow", help="The engine that captures the VM."),
+        cfg.StrOpt(
+            "staging",
+            default="128MiB",
+            help="The most memory in QEMU for data that is saved but not yet stored, from 4MiB "
+            "to 1TiB. Only what is in use is resident.",
+        ),
+        cfg.StrOpt(
+            "copy_ahead",
+            help="How much of the staging memory may hold pages copied before the guest resumes; "
+            "beyond that, pages are write-protected. At most, and by default, half.",
+        ),
+    ],
+    "flush": [
+        cfg.StrOpt(
+            "io_limit",
+            help="Bytes a second for the VM's disk I/O and its protection together, from 100kB. "
+            "By default there is no limit.",
+        ),
+        cfg.StrOpt(
+            "flush_mode",
+            help="adaptive: use what the guest leaves of io_limit (the default when that is "
+            "set); fixed: use all of it; off: do not pace.",
+        ),
+        cfg.StrOpt(
+            "slice", default="1MiB", help="Bytes flushed between suspensions, from 4KiB to 1GiB."
+        ),
+        cfg.FloatOpt(
+            "floor",
+            default=0.1,
+            min=0.01,
+            max=1,
+            help="The share of io_limit that protection keeps however much the guest uses.",
+        ),
+    ],
+    "store": [cfg.StrOpt("backend", default="file", help="How the store's files are reached.")],
+}
+
+
+def list_opts() -> list[tuple[str, list[cfg.Opt]]]:
+    """For oslo-config-generator."""
+    return list(_OPTIONS.items())
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Checked values, in nanoseconds and bytes."""
+
+    interval: int
+    reconnect: int
+    engine: str
+    staging: int
+    copy_ahead: int
+    io_limit: int
+    flush_mode: FlushMode
+    slice: int
+    floor: float
+    backend: str
+
+
+def bounded(name: str, text: str, parse: Callable[[str], int], low: str, high: str) -> int:
+    """Parse the value of a setting, and name the setting if it is wrong."""
+    try:
+        value = parse(text)
+    except InvalidValue as error:
+        raise InvalidValue(f"{name}: {error}") from None
+    if not parse(low) <= value <= parse(high):
+        raise InvalidValue(f"{name}: {text!r} is out of range; give from {low} to {high}")
+    return value
+
+
+def _read(files: Sequence[str]) -> dict[str, str]:
+    conf = cfg.ConfigOpts()
+    for group, options in _OPTIONS.items():
+        conf.register_opts(options, group)
+    try:
+        conf(
+            [],
+            project="consnap",
+            prog="consnap",
+            default_config_files=list(files) or None,
+            default_config_dirs=[],
+        )
+        values = {name: conf[group][name] for group in _OPTIONS for name in conf[group]}
+    except (cfg.Error, OSError, UnicodeError) as error:
+        raise InvalidValue(f"cannot use the configuration: {error}") from None
+    return {name: str(value) for name, value in values.items() if value not in (None, "")}
+
+
+def _flush_mode(text: Mapping[str, str]) -> FlushMode:
+    default = FlushMode.ADAPTIVE if "io_limit" in text else FlushMode.OFF
+    name = text.get("flush_mode", default).strip().lower()
+    if name not in tuple(FlushMode):
+        raise InvalidValue(f"flush mode: {name!r} is unknown; choose from: {', '.join(FlushMode)}")
+    if name != FlushMode.OFF and "io_limit" not in text:
+        raise InvalidValue(f"flush mode: {name} needs an allowance; add one, as --io-limit 60MB")
+    return FlushMode(name)
+
+
+def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
+    """Read `files`, or else consnap.conf from the usual places, and apply `overrides`."""
+    text = _read(files) | {name: value for name, value in overrides.items() if value is not None}
+
+    def value(name: str, parse: Callable[[str], int], low: str, high: str, default: int = 0) -> int:
+        if name not in text:
+            return default
+        return bounded(name.replace("_", " "), text[name], parse, low, high)
+
+    staging = value("staging", units.parse_size, "4MiB", "1TiB")
+    return Settings(
+        interval=value("interval", units.parse_duration, "10ms", "1d"),
+        reconnect=value("reconnect", units.parse_duration, "0s", "1y"),
+        engine=text["engine"],
+        staging=staging,
+        copy_ahead=value("copy_ahead", units.parse_size, "0B", f"{staging // 2}B", staging // 2),
+        io_limit=value("io_limit", units.parse_rate, "100kB", "1TB"),
+        flush_mode=_flush_mode(text),
+        slice=value("slice", units.parse_size, "4KiB", "1GiB"),
+        floor=float(text["floor"]),
+        backend=text["backend"],
+    )

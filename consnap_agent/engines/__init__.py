@@ -1,0 +1,1 @@
+"""Engines freeze an instant of a VM and hand over what has changed."""

@@ -1,0 +1,95 @@
+"""The copy-on-write engine: the agent's side of the patched QEMU."""
+
+import contextlib
+import dataclasses
+import os
+import socket
+import struct
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from consnap_agent.conf import Settings
+from consnap_agent.engines.base import Engine, Event
+from consnap_agent.engines.cow_stream import StreamReader
+from consnap_agent.errors import CommandError, ConSnapError, Unsupported
+from consnap_agent.machine import EpochId
+from consnap_agent.monitors.base import Monitor
+
+PROTOCOL = 1
+USERFAULTFD_DEVICE = "/dev/userfaultfd"
+
+_QUIET_SECONDS = 0.1
+# How long QEMU may take to clean up after an agent
+_CLEANUP_SECONDS = 3.0
+
+
+class CowEngine(Engine):
+    def __init__(self, monitor: Monitor, settings: Settings) -> None:
+        self._monitor = monitor
+        self._check_engine()
+        version = "{major}.{minor}.{micro}".format(**monitor.execute("query-version")["qemu"])
+
+        self._socket, theirs = socket.socketpair()
+        with theirs, contextlib.ExitStack() as undo:
+            undo.enter_context(self._socket)
+            self._attach(theirs, settings)
+            undo.pop_all()
+        self._socket.settimeout(_QUIET_SECONDS)
+        self._reader = StreamReader(self._socket.recv_into, version)
+
+    def _check_engine(self) -> None:
+        deadline = time.monotonic() + _CLEANUP_SECONDS
+        try:
+            while (info := self._monitor.execute("query-consnap"))["attached"]:
+                if time.monotonic() > deadline:
+                    break
+                time.sleep(0.05)
+        except CommandError:
+            raise Unsupported(
+                "this QEMU has no ConSnap engine; start the VM with the binary that "
+                "kvm_patches/build.sh prints"
+            ) from None
+        if info["protocol"] != PROTOCOL:
+            raise Unsupported(
+                f"this QEMU's engine speaks protocol {info['protocol']!r}, not {PROTOCOL}; "
+                "use a QEMU and an agent from the same release"
+            )
+
+    def attach_arguments(self, settings: Settings) -> dict[str, Any]:
+        return {"staging-size": settings.staging, "copy-ahead-size": settings.copy_ahead}
+
+    def _attach(self, stream: socket.socket, settings: Settings) -> None:
+        arguments = self.attach_arguments(settings) | {"stream": "consnap-stream"}
+        try:
+            self._monitor.pass_fd("consnap-stream", stream.fileno())
+            # Without the device, QEMU tries the system call by itself.
+            if os.access(USERFAULTFD_DEVICE, os.R_OK | os.W_OK):
+                with open(USERFAULTFD_DEVICE, "r+b", buffering=0) as device:
+                    self._monitor.pass_fd("consnap-userfaultfd", device.fileno())
+                arguments["userfaultfd-device"] = "consnap-userfaultfd"
+            self._monitor.execute("consnap-attach", arguments)
+        except CommandError as error:
+            raise Unsupported(f"cannot protect this VM: {error}") from None
+
+    def capture(
+        self, base: EpochId | None, *, carry: bool = False, stay_paused: bool = False
+    ) -> Iterator[Event]:
+        arguments: dict[str, Any] = {"carry": carry, "stay-paused": stay_paused}
+        if base:
+            arguments["base"] = dataclasses.asdict(base)
+        self._monitor.execute("consnap-capture", arguments)
+        return self._reader.epoch()
+
+    def suspend(self, duration: int) -> None:
+        # A QEMU that has gone shows in the next read.
+        with contextlib.suppress(OSError):
+            self._socket.sendall(struct.pack("<Q", duration))
+
+    def close(self) -> None:
+        with self._socket, contextlib.suppress(ConSnapError, OSError):
+            self._monitor.execute("consnap-detach")
+            deadline = time.monotonic() + _CLEANUP_SECONDS
+            self._socket.settimeout(_CLEANUP_SECONDS)
+            while self._socket.recv(2**20) and time.monotonic() < deadline:
+                pass

@@ -1,0 +1,206 @@
+"""Reading the patched QEMU's stream (docs/engine-protocol.md), which is not trusted."""
+
+import enum
+import json
+import re
+import struct
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from consnap_agent.engines.base import Data, End, Event, Quiet, Zeroes
+from consnap_agent.errors import MonitorError, ProtocolError
+from consnap_agent.machine import (
+    DEVICES,
+    MAX_DEVICE_STATE,
+    EpochId,
+    Indexes,
+    Instant,
+    Region,
+    Shape,
+)
+from consnap_agent.units import KIB, MIB
+
+_T = TypeVar("_T")
+
+HEADER = struct.Struct("<4I")
+MAX_COUNT = 256
+_BUFFER_SIZE = MIB + 8 * MAX_COUNT
+_MAX_TIME = 2**63 - 1
+
+
+class Record(enum.IntEnum):
+    BEGIN = 1
+    PREAMBLE = 2
+    DEVICES = 3
+    DATA = 4
+    ZERO = 5
+    END = 6
+
+
+_MAX_LENGTH: dict[int, int] = {
+    Record.BEGIN: 512 * KIB,
+    Record.PREAMBLE: 4 * KIB,
+    Record.DEVICES: MAX_DEVICE_STATE,
+    Record.DATA: _BUFFER_SIZE,
+    Record.ZERO: 16 * MAX_COUNT,
+    Record.END: 16 * KIB,
+}
+
+
+def _require(condition: object, what: str) -> None:
+    if not condition:
+        raise ValueError(what)
+
+
+def _typed(value: object, kind: type[_T]) -> _T:
+    if type(value) is not kind:
+        raise ValueError(f"{value!r:.40} is not of type {kind.__name__}")
+    return value
+
+
+def _number(value: object) -> int:
+    number = _typed(value, int)
+    _require(0 <= number <= _MAX_TIME, "a number is out of range")
+    return number
+
+
+def _text(value: object) -> str:
+    """QEMU's words end up on a terminal, so they lose their control characters."""
+    return re.sub(r"[^ -~]", "?", _typed(value, str))[:500]
+
+
+class StreamReader:
+    """Turns records into events, checking order, bounds, sizes and counts.
+
+    `receive` fills a buffer as `socket.recv_into` does, and raises TimeoutError when it is quiet.
+    """
+
+    def __init__(self, receive: Callable[[memoryview], int], qemu_version: str) -> None:
+        self._receive = receive
+        self._qemu_version = qemu_version
+        self._buffer = memoryview(bytearray(_BUFFER_SIZE))
+        self._described: tuple[object, Shape] | None = None
+
+    def epoch(self) -> Iterator[Event]:
+        try:
+            yield from self._epoch()
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
+            raise ProtocolError(
+                f"QEMU's engine sent something invalid ({error}); restart the VM on a QEMU "
+                "from kvm_patches/build.sh"
+            ) from None
+
+    def _read(self, length: int) -> Generator[Quiet, None, memoryview]:
+        fits = length <= len(self._buffer)
+        # Left uninitialised, so that a length alone commits no memory.
+        view = self._buffer[:length] if fits else np.empty(length, np.uint8).data
+        filled = 0
+        while filled < length:
+            try:
+                count = self._receive(view[filled:])
+            except TimeoutError:
+                yield Quiet()
+                continue
+            except OSError:
+                count = 0
+            if not count:
+                raise MonitorError("QEMU has gone away")
+            filled += count
+        return view
+
+    def _record(self, *allowed: Record) -> Generator[Quiet, None, tuple[int, int, int, memoryview]]:
+        kind, region, count, length = HEADER.unpack((yield from self._read(HEADER.size)))
+        _require(kind in allowed, f"a record of type {kind} is out of place")
+        _require(length <= _MAX_LENGTH[kind], f"a record of type {kind} is too long")
+        return kind, region, count, (yield from self._read(length))
+
+    def _epoch(self) -> Iterator[Event]:
+        kind, _, _, payload = yield from self._record(Record.BEGIN, Record.END)
+        if kind == Record.END:
+            end = self._end(payload)
+            _require(end.outcome != "complete", "a complete epoch has no instant")
+            yield end
+            return
+
+        begin = json.loads(bytes(payload))
+        preamble = bytes((yield from self._record(Record.PREAMBLE))[3])
+        devices = bytes((yield from self._record(Record.DEVICES))[3])
+        shape = self._shape(begin, preamble)
+        yield Instant(
+            epoch=EpochId(_number(begin["id"]["series"]), _number(begin["id"]["number"])),
+            shape=shape,
+            taken_at=_number(begin["time-ns"]),
+            pause=_number(begin["pause-ns"]),
+            run_state=_text(begin["run-state"]),
+            devices=devices,
+            pending_bytes=_number(begin["pending-bytes"]),
+        )
+
+        # No unit comes twice, which bounds what one epoch can make the agent write.
+        allowance = [region.units for region in shape.regions if region != DEVICES]
+        while True:
+            kind, index, count, payload = yield from self._record(
+                Record.DATA, Record.ZERO, Record.END
+            )
+            if kind == Record.END:
+                yield self._end(payload)
+                return
+            _require(index < len(allowance), "no such region")
+            _require(0 < count <= MAX_COUNT, "a count is out of range")
+            parse = self._data if kind == Record.DATA else self._zeroes
+            event, total = parse(shape.regions[index], count, payload)
+            allowance[index] -= total
+            _require(allowance[index] >= 0, "more units than the region has")
+            yield event
+
+    def _shape(self, begin: Any, preamble: bytes) -> Shape:
+        description = (begin["machine"], begin["section-footers"], begin["regions"], preamble)
+        if not self._described or self._described[0] != description:
+            regions = (
+                Region(region["kind"], region["name"], region["size"], region["unit-size"])
+                for region in begin["regions"]
+            )
+            shape = Shape(
+                machine=_text(begin["machine"]),
+                qemu_version=self._qemu_version,
+                regions=(*regions, DEVICES),
+                preamble=preamble,
+                section_footers=_typed(begin["section-footers"], bool),
+            )
+            self._described = (description, shape)
+        return self._described[1]
+
+    @staticmethod
+    def _numbers(region: Region, payload: memoryview) -> Indexes:
+        numbers = np.frombuffer(payload, "<u8")
+        _require(numbers.max() <= region.units, "a unit is out of range")
+        return numbers.astype(np.int64)
+
+    def _data(self, region: Region, count: int, payload: memoryview) -> tuple[Event, int]:
+        _require(len(payload) == count * (8 + region.unit_size), "data has the wrong length")
+        units = self._numbers(region, payload[: 8 * count])
+        _require((units[1:] > units[:-1]).all(), "units are out of order")
+        _require(units[-1] < region.units, "a unit is out of range")
+        rows = np.frombuffer(payload[8 * count :], np.uint8).reshape(count, -1)
+        return Data(region, units, rows), count
+
+    def _zeroes(self, region: Region, count: int, payload: memoryview) -> tuple[Event, int]:
+        _require(len(payload) == 16 * count, "runs have the wrong length")
+        runs = self._numbers(region, payload).reshape(count, 2)
+        ends = runs.sum(axis=1)
+        _require((runs[1:, 0] >= ends[:-1]).all() and runs[:, 1].all(), "runs are out of order")
+        _require(ends[-1] <= region.units, "a unit is out of range")
+        return Zeroes(region, runs), int(runs[:, 1].sum())
+
+    @staticmethod
+    def _end(payload: memoryview) -> End:
+        end = json.loads(bytes(payload))
+        counters = _typed(end["counters"], dict)
+        _require(len(counters) <= 32, "too many counters")
+        return End(
+            _text(end["outcome"]),
+            _text(end["reason"]),
+            {_text(name): _number(value) for name, value in counters.items()},
+        )

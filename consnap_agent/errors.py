@@ -1,0 +1,45 @@
+"""Failures that users see. Each message is one line: the cause, then the remedy."""
+
+
+class ConSnapError(Exception):
+    """The base of every expected failure."""
+
+
+class InvalidValue(ConSnapError, ValueError):
+    """Text that a user typed is wrong or ambiguous."""
+
+
+class MonitorError(ConSnapError):
+    """QEMU cannot be reached."""
+
+
+class CommandError(ConSnapError):
+    """QEMU refused a command."""
+
+    def __init__(self, error_class: str, description: str) -> None:
+        super().__init__(description)
+        self.error_class = error_class
+
+
+class Unsupported(ConSnapError):
+    """This QEMU or VM cannot be captured exactly."""
+
+
+class ProtocolError(ConSnapError):
+    """QEMU sent what no sound engine sends."""
+
+
+class StoreError(ConSnapError):
+    """The store cannot be used."""
+
+
+class StoreInUse(StoreError):
+    """Another writer has the store, or has taken it over."""
+
+
+class Damaged(StoreError):
+    """Stored bytes are missing or fail their checksum."""
+
+
+class UnknownPoint(ConSnapError):
+    """No point matches."""

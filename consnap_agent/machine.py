@@ -1,0 +1,137 @@
+"""What engines and the store both need to know of a VM."""
+
+import dataclasses
+import functools
+import itertools
+import re
+from typing import Any, Literal, Self
+
+import numpy as np
+import numpy.typing as npt
+
+from consnap_agent.units import KIB, MIB
+
+Bytes = npt.NDArray[np.uint8]
+Indexes = npt.NDArray[np.int64]
+
+PAGE_SIZE = 4 * KIB
+MAX_DEVICE_STATE = 256 * MIB
+MAX_REGIONS = 1024
+# 512 GiB of RAM, or 8 TiB of disks. The writer keeps 32 bytes for each unit in use.
+MAX_UNITS = 2**27
+
+# A disk's name becomes a file's, and a RAM block's goes into a migration stream.
+_NAMES = {"disk": r"[\w#][\w#.-]{0,199}", "ram": r"[ -~]{1,255}", "devices": "devices"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """A RAM block, a disk or the devices' state, cut into units (pages or clusters)."""
+
+    kind: Literal["ram", "disk", "devices"]
+    name: str
+    size: int
+    unit_size: int
+
+    def __post_init__(self) -> None:
+        if not (
+            self.kind in _NAMES
+            and re.fullmatch(_NAMES[self.kind], self.name, re.ASCII)
+            and type(self.size) is type(self.unit_size) is int
+            and self.size > 0
+            and self.unit_size in (PAGE_SIZE << shift for shift in range(9))
+            and (self.kind == "disk" or (self.unit_size, self.size % PAGE_SIZE) == (PAGE_SIZE, 0))
+        ):
+            raise ValueError(f"invalid region {self.name!r:.80}")
+
+    @property
+    def units(self) -> int:
+        return -(-self.size // self.unit_size)
+
+
+# The state's length varies from point to point; a roomy, sparse region absorbs that.
+DEVICES = Region("devices", "devices", MAX_DEVICE_STATE, PAGE_SIZE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """All that a restore needs beside the bytes. It seldom changes between points."""
+
+    machine: str
+    qemu_version: str
+    regions: tuple[Region, ...]
+    preamble: bytes
+    section_footers: bool
+
+    def __post_init__(self) -> None:
+        if len({(region.kind, region.name) for region in self.regions}) < len(self.regions):
+            raise ValueError("two regions have one name")
+        if DEVICES not in self.regions:
+            raise ValueError("no region holds the devices")
+        if len(self.regions) > MAX_REGIONS or self.units > MAX_UNITS:
+            raise ValueError(
+                f"more than {MAX_REGIONS} RAM blocks and disks, or {MAX_UNITS} pages and clusters"
+            )
+
+    @functools.cached_property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(region.units for region in self.regions)]
+
+    @property
+    def units(self) -> int:
+        return self._starts[-1]
+
+    @functools.cached_property
+    def spans(self) -> dict[Region, slice]:
+        """Where each region lies when the units of all are numbered through."""
+        return dict(zip(self.regions, map(slice, self._starts, self._starts[1:]), strict=True))
+
+    def of_kind(self, kind: str) -> list[Region]:
+        return [region for region in self.regions if region.kind == kind]
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"preamble": self.preamble.hex()}
+
+    @classmethod
+    def from_json(cls, value: dict[str, Any]) -> Self:
+        regions = tuple(Region(**region) for region in value["regions"])
+        parsed: dict[str, Any] = {"regions": regions, "preamble": bytes.fromhex(value["preamble"])}
+        return cls(**value | parsed)
+
+
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """Which VM this is, as far as its QEMU was told."""
+
+    uuid: str | None = None
+    name: str | None = None
+
+    def matches(self, other: Self) -> bool:
+        if self.uuid or other.uuid:
+            return self.uuid == other.uuid
+        return self.name == other.name
+
+    def __str__(self) -> str:
+        parts = [repr(self.name) if self.name else "", f"({self.uuid})" if self.uuid else ""]
+        return " ".join(filter(None, parts)) or "(no name or UUID)"
+
+
+@dataclasses.dataclass(frozen=True)
+class EpochId:
+    """An engine's name for an epoch. Given back, it lets the engine go on from there."""
+
+    series: int
+    number: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Instant:
+    """A frozen instant, whose pages and clusters are still to come."""
+
+    epoch: EpochId
+    shape: Shape
+    taken_at: int
+    pause: int
+    run_state: str
+    devices: bytes
+    pending_bytes: int

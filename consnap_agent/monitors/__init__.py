@@ -1,0 +1,1 @@
+"""Monitors carry QMP commands and file descriptors to a QEMU."""

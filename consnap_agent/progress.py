@@ -1,0 +1,83 @@
+"""How a protection is getting on, for its terminal and for `consnap status`."""
+
+import collections
+import contextlib
+import dataclasses
+import statistics
+import time
+from typing import Self
+
+from consnap_agent.engines.base import Data, Event, Zeroes
+from consnap_agent.machine import Instant
+from consnap_agent.store import documents, names
+from consnap_agent.store.backend import Backend
+from consnap_agent.store.records import Point
+from consnap_agent.units import MILLISECOND, SECOND
+
+_WINDOW = 50
+
+
+@dataclasses.dataclass
+class Progress:
+    """Times are in nanoseconds. Averages cover the latest points."""
+
+    interval: int
+    points: int = 0
+    late: int = 0
+    abandoned: int = 0
+    pause: int = 0
+    achieved_interval: int = 0
+    write_rate: int = 0
+    store_size: int = 0
+    # Why points are not coming as they should; empty when they are.
+    trouble: str = ""
+    epoch_bytes_done: int = 0
+    epoch_bytes: int = 0
+    updated_at: int = 0
+
+    def publish(self, backend: Backend) -> None:
+        self.updated_at = time.time_ns()
+        # A full store shows in `status` as news that has gone stale.
+        with contextlib.suppress(OSError):
+            backend.replace(names.STATUS, documents.encode(vars(self)), durable=False)
+
+    @classmethod
+    def read(cls, backend: Backend) -> Self | None:
+        try:
+            value = documents.decode(backend.read(names.STATUS)) or {}
+        except FileNotFoundError:
+            return None
+        known = {field.name for field in dataclasses.fields(cls)}
+        return cls(**{k: v for k, v in value.items() if k in known}) if value else None
+
+
+class Meter:
+    """Keeps a Progress up to date."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress = progress
+        self._recent: collections.deque[Point] = collections.deque(maxlen=_WINDOW)
+
+    def count_event(self, event: Event) -> None:
+        progress = self._progress
+        if isinstance(event, Instant):
+            progress.epoch_bytes_done, progress.epoch_bytes = 0, event.pending_bytes
+        elif isinstance(event, Data):
+            progress.epoch_bytes_done += event.rows.nbytes
+        elif isinstance(event, Zeroes):
+            progress.epoch_bytes_done += int(event.runs[:, 1].sum()) * event.region.unit_size
+
+    def count_point(self, point: Point) -> None:
+        progress, recent = self._progress, self._recent
+        # A run's first point reads the whole VM, and says nothing of the pace.
+        if progress.points == 1:
+            recent.clear()
+        recent.append(point)
+        progress.points += 1
+        progress.store_size += point.stored_bytes
+        progress.epoch_bytes_done = progress.epoch_bytes = 0
+        progress.pause = int(statistics.median(p.pause_ms for p in recent) * MILLISECOND)
+        if span := point.clock - recent[0].clock:
+            progress.achieved_interval = span // (len(recent) - 1)
+            written = sum(p.stored_bytes for p in recent) - recent[0].stored_bytes
+            progress.write_rate = written * SECOND // span

@@ -1,0 +1,1 @@
+"""Bringing a point back."""

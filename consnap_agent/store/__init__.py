@@ -1,0 +1,1 @@
+"""One VM's history. docs/store-format.md describes the files."""

@@ -1,0 +1,186 @@
+"""A store in a directory, on a local or a shared file system."""
+
+import contextlib
+import errno
+import fcntl
+import functools
+import os
+import stat
+import struct
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from consnap_agent.machine import Indexes
+from consnap_agent.store.backend import Appender, Backend
+
+_FLOCK = struct.Struct("hhqqi4x")
+# Reading a gap this small costs less than a second system call.
+_MAX_GAP = 8192
+
+
+@contextlib.contextmanager
+def _opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
+    fd = os.open(path, flags, 0o600)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def _sync_folder(path: Path) -> None:
+    with _opened(path) as fd:
+        os.fsync(fd)
+
+
+def _make_folder(path: Path) -> None:
+    if not path.is_dir():
+        _make_folder(path.parent)
+        path.mkdir(0o700, exist_ok=True)
+        _sync_folder(path.parent)
+
+
+def _whole_file(kind: int) -> bytes:
+    return _FLOCK.pack(kind, os.SEEK_SET, 0, 0, 0)
+
+
+class _FileAppender(Appender):
+    def __init__(self, path: Path) -> None:
+        _make_folder(path.parent)
+        self._fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        self._unsynced_folder: Path | None = path.parent
+        self.size = 0
+
+    def append(self, data: bytes | memoryview) -> None:
+        rest = memoryview(data)
+        while rest:
+            written = os.write(self._fd, rest)
+            self.size += written
+            rest = rest[written:]
+
+    def sync(self) -> None:
+        os.fdatasync(self._fd)
+        if self._unsynced_folder:
+            _sync_folder(self._unsynced_folder)
+            self._unsynced_folder = None
+
+    def close(self) -> None:
+        # What matters has been synced, and NFS repeats an earlier failure here.
+        with contextlib.suppress(OSError):
+            os.close(self._fd)
+        self._fd = -1
+
+
+class FileBackend(Backend):
+    def __init__(self, location: str) -> None:
+        super().__init__(location)
+        self._root = Path(location).absolute()
+
+    def prepare(self) -> None:
+        _make_folder(self._root)
+
+    def check_writable(self) -> None:
+        nearest = next(path for path in (self._root, *self._root.parents) if path.exists())
+        if not nearest.is_dir():
+            problem = errno.ENOTDIR
+        elif os.statvfs(nearest).f_flag & os.ST_RDONLY:
+            problem = errno.EROFS
+        elif not os.access(nearest, os.W_OK | os.X_OK):
+            problem = errno.EACCES
+        else:
+            return
+        raise OSError(problem, os.strerror(problem), str(nearest))
+
+    def list(self, folder: str = "") -> dict[str, int]:
+        sizes = {}
+        with contextlib.suppress(FileNotFoundError), os.scandir(self._root / folder) as entries:
+            for entry in entries:
+                with contextlib.suppress(FileNotFoundError):
+                    status = entry.stat()
+                    sizes[entry.name] = status.st_size if stat.S_ISREG(status.st_mode) else 0
+        return sizes
+
+    def exists(self, name: str) -> bool:
+        return (self._root / name).exists()
+
+    def read(self, name: str, offset: int = 0, length: int | None = None) -> bytes:
+        with open(self._root / name, "rb") as file:
+            available = max(os.fstat(file.fileno()).st_size - offset, 0)
+            file.seek(offset)
+            return file.read(available if length is None else min(length, available))
+
+    def gather(self, name: str, offsets: Indexes, lengths: Indexes) -> bytes:
+        ends = offsets + lengths
+        starts_run = np.r_[True, offsets[1:] != ends[:-1]]
+        offsets, ends = offsets[starts_run], ends[np.roll(starts_run, -1)]
+        first, span = int(offsets[0]), int(ends[-1] - offsets[0])
+
+        with _opened(self._root / name) as fd:
+            if span - lengths.sum() <= _MAX_GAP * len(offsets):
+                data = memoryview(os.pread(fd, span, first))
+                runs = map(slice, (offsets - first).tolist(), (ends - first).tolist())
+                return b"".join(map(data.__getitem__, runs))
+            read = functools.partial(os.pread, fd)
+            return b"".join(map(read, (ends - offsets).tolist(), offsets.tolist()))
+
+    def create(self, name: str) -> Appender:
+        return _FileAppender(self._root / name)
+
+    def replace(self, name: str, data: bytes, *, durable: bool = True) -> None:
+        path = self._root / name
+        draft = path.with_name(f".{path.name}.{threading.get_native_id()}")
+        draft.unlink(missing_ok=True)
+        try:
+            with contextlib.closing(_FileAppender(draft)) as file:
+                file.append(data)
+                if durable:
+                    file.sync()
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+        if durable:
+            _sync_folder(path.parent)
+
+    def sync(self, name: str) -> None:
+        try:
+            with _opened(self._root / name) as fd:
+                os.fdatasync(fd)
+        except OSError as error:
+            if error.errno not in (errno.EROFS, errno.EINVAL):
+                raise
+
+    def delete(self, name: str) -> None:
+        path = self._root / name
+        with contextlib.suppress(FileNotFoundError):
+            path.unlink()
+            _sync_folder(path.parent)
+
+    def reserve(self, name: str, size: int) -> None:
+        path = self._root / name
+        space = os.statvfs(self._root)
+        size = min(size, space.f_blocks * space.f_frsize // 8) or size
+        with _opened(path, os.O_WRONLY | os.O_CREAT) as fd:
+            if os.fstat(fd).st_size < size:
+                try:
+                    os.posix_fallocate(fd, 0, size)
+                except OSError:
+                    path.unlink(missing_ok=True)
+                    raise
+
+    @contextlib.contextmanager
+    def lock(self, name: str, *, shared: bool = False, wait: bool = False) -> Iterator[None]:
+        # These locks belong to the descriptor, so they hold between threads, and over NFS.
+        command = fcntl.F_OFD_SETLKW if wait else fcntl.F_OFD_SETLK
+        with _opened(self._root / name, (os.O_RDONLY if shared else os.O_RDWR) | os.O_CREAT) as fd:
+            fcntl.fcntl(fd, command, _whole_file(fcntl.F_RDLCK if shared else fcntl.F_WRLCK))
+            yield
+
+    def is_locked(self, name: str) -> bool:
+        try:
+            with _opened(self._root / name) as fd:
+                holder = fcntl.fcntl(fd, fcntl.F_OFD_GETLK, _whole_file(fcntl.F_WRLCK))
+        except FileNotFoundError:
+            return False
+        return bool(_FLOCK.unpack(holder)[0] != fcntl.F_UNLCK)

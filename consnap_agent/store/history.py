@@ -1,0 +1,122 @@
+"""Reading a store: its points, and the state of each."""
+
+import functools
+import re
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from consnap_agent import times, units
+from consnap_agent.errors import Damaged, InvalidValue, UnknownPoint
+from consnap_agent.machine import DEVICES, Bytes, Indexes, Region, Shape
+from consnap_agent.store import documents, maps, names, pages
+from consnap_agent.store.backend import Backend
+from consnap_agent.store.catalog import Catalog
+from consnap_agent.store.manifest import Manifest
+from consnap_agent.store.maps import Entries
+from consnap_agent.store.records import Kind, Point
+
+
+class History:
+    """The store as it stood at one moment. Get one from `Store.reading`."""
+
+    def __init__(self, backend: Backend, seed: int) -> None:
+        self.backend = backend
+        self.manifest = Manifest.read(backend)
+        self.catalog = Catalog(backend, self.manifest)
+        self.pages = pages.PageReader(backend, self.manifest, seed)
+        self._shape = functools.lru_cache(maxsize=16)(self._read_shape)
+
+    def find(self, text: str, now: int | None = None) -> Point:
+        """Return the point that an id, `latest`, a time or `30s ago` stands for."""
+        tidied = units.tidy(text).lower()
+        if not (newest := self.catalog.newest()):
+            raise UnknownPoint("the store has no points yet; run `consnap protect` first")
+        if tidied == "latest":
+            return newest
+        if re.fullmatch("[0-9]+", tidied):
+            point = self.catalog.record(int(tidied))
+            if not point or point.kind == Kind.HIDDEN:
+                raise UnknownPoint(f"there is no point {tidied}; `consnap points` lists them")
+            return point
+
+        try:
+            instant = times.parse_time(text, time.time_ns() if now is None else now)
+        except InvalidValue as error:
+            raise InvalidValue(f"{error}, or give a point's id or 'latest'") from None
+        if point := self.catalog.newest(not_after=instant):
+            return point
+        first = next(self.catalog.points())
+        raise UnknownPoint(
+            f"there is no point at or before {text!r}; the nearest is point {first.id}, "
+            f"taken at {times.format_time(first.taken_at)}"
+        )
+
+    def _read_shape(self, key: int) -> Shape:
+        value = documents.read(self.backend, names.shape(key))
+        if value is None:
+            raise Damaged(f"{names.shape(key)} is missing")
+        try:
+            return Shape.from_json(value)
+        except (KeyError, TypeError, ValueError):
+            raise Damaged(f"{names.shape(key)} is damaged") from None
+
+    def shape(self, point: Point) -> Shape:
+        return self._shape(point.shape)
+
+    def map(self, point: Point) -> Entries:
+        return maps.read(self.backend, point, self.shape(point).units)
+
+    def chain(self, point: Point, after: int = 0) -> list[Point]:
+        """The records whose maps make up a point, newest first, down to but not `after`."""
+        chain = [point]
+        while chain[-1].base > after:
+            base = self.catalog.record(chain[-1].base)
+            if not base or base.shape != point.shape:
+                raise Damaged(f"the record of point {chain[-1].base} is missing or damaged")
+            chain.append(base)
+        return chain
+
+    def state(self, point: Point) -> Entries:
+        """Return an entry for every unit of a point."""
+        state = maps.empty(self.shape(point).units)
+        for link in reversed(self.chain(point)):
+            maps.apply(state, self.map(link))
+        return state
+
+    def changes(self, point: Point, since: Point | None) -> Entries:
+        """Return the entries of a point that are newer than one of its ancestors."""
+        if since and (chain := self.chain(point, since.id))[-1].base:
+            recent = (self.map(link) for link in chain)
+            return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
+
+        state = self.state(point)
+        fresh = (state["length"] > 0) & (state["position"] >= (since.end if since else 0))
+        if not since or since.shape != point.shape:
+            return maps.select(state, fresh)
+
+        # A full map leaves zeroes out, so those that are new show only beside the old state.
+        wiped = np.flatnonzero((self.state(since)["length"] > 0) & (state["length"] == 0))
+        state["unit"][wiped] = wiped
+        state["position"][wiped] = point.end - 1
+        fresh[wiped] = True
+        return maps.select(state, fresh)
+
+    def read(
+        self, shape: Shape, region: Region, entries: Entries
+    ) -> Iterator[tuple[Indexes, Bytes]]:
+        """Yield the units and the checked bytes of those of a region's entries that have data."""
+        for batch in pages.batches(entries, region.unit_size):
+            yield (
+                batch["unit"].astype(np.int64) - shape.spans[region].start,
+                self.pages.read(batch, region.unit_size),
+            )
+
+    def devices(self, point: Point, state: Entries) -> bytes:
+        shape = self.shape(point)
+        count = -(-min(point.devices_size, DEVICES.size) // DEVICES.unit_size)
+        data = np.zeros((count, DEVICES.unit_size), np.uint8)
+        for indexes, rows in self.read(shape, DEVICES, state[shape.spans[DEVICES]][:count]):
+            data[indexes] = rows
+        return data.tobytes()[: point.devices_size]

@@ -1,0 +1,70 @@
+"""Maps: for each unit that has changed, where its bytes are and what they hash to."""
+
+import numpy as np
+import numpy.typing as npt
+import xxhash
+
+from consnap_agent.errors import Damaged
+from consnap_agent.store import names
+from consnap_agent.store.backend import Appender, Backend
+from consnap_agent.store.records import Point
+
+Entries = npt.NDArray[np.void]
+
+# A unit of zeroes has length 0. Its position still tells when it became so.
+ENTRY = np.dtype([("unit", "<u4"), ("length", "<u4"), ("position", "<i8"), ("hash", "<u8", 2)])
+_OPAQUE = np.dtype((np.void, ENTRY.itemsize))
+_CHECKSUM_SIZE = 8
+
+
+def stored_size(count: int) -> int:
+    return count * ENTRY.itemsize + _CHECKSUM_SIZE
+
+
+def empty(units: int = 0) -> Entries:
+    """With `units`, a state: an entry for every unit, all zeroes and not yet resident."""
+    return np.zeros(units, ENTRY)
+
+
+def select(entries: Entries, which: npt.NDArray[np.generic]) -> Entries:
+    """`entries[which]`, without NumPy's slow copying field by field."""
+    chosen: Entries = entries.view(_OPAQUE)[which].view(ENTRY)  # type: ignore[index]
+    return chosen
+
+
+def apply(state: Entries, entries: Entries) -> None:
+    state.view(_OPAQUE)[entries["unit"]] = entries.view(_OPAQUE)
+
+
+def with_data(entries: Entries) -> Entries:
+    return select(entries, entries["length"] > 0)
+
+
+def join(parts: list[Entries]) -> Entries:
+    return np.concatenate([part.view(_OPAQUE) for part in (empty(), *parts)]).view(ENTRY)
+
+
+def merge(newest_first: list[Entries]) -> Entries:
+    entries = join(newest_first)
+    return select(entries, np.unique(entries["unit"], return_index=True)[1])
+
+
+def append(file: Appender, point_id: int, entries: Entries) -> None:
+    data = entries.view(np.uint8).data
+    file.append(data)
+    file.append(xxhash.xxh3_64_digest(data, point_id))
+
+
+def read(backend: Backend, point: Point, units: int) -> Entries:
+    name = names.numbered(names.INDEX, point.map_file)
+    size = stored_size(point.map_count)
+    try:
+        data = memoryview(backend.read(name, point.map_offset, size))
+    except FileNotFoundError:
+        raise Damaged(f"{name} is missing") from None
+    body, checksum = data[:-_CHECKSUM_SIZE], data[-_CHECKSUM_SIZE:]
+    if len(data) == size and xxhash.xxh3_64_digest(body, point.id) == checksum:
+        entries = np.frombuffer(body, ENTRY)
+        if not len(entries) or entries["unit"].max() < units:
+            return entries
+    raise Damaged(f"{name} is damaged")

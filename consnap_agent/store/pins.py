@@ -1,0 +1,47 @@
+"""Pins: points that stay whatever the retention says."""
+
+import dataclasses
+
+from consnap_agent.errors import InvalidValue
+from consnap_agent.store import documents, names
+from consnap_agent.store.backend import Backend
+
+MAX_NAME = 100
+MAX_PINS = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Pin:
+    name: str = ""
+    # On the history's clock; None for never.
+    expires: int | None = None
+
+
+def read(backend: Backend, clock: int | None = None) -> dict[int, Pin]:
+    """Return the pins by point, less those that have expired when the newest point is `clock`."""
+    pins = {}
+    for point_id in names.numbered_sizes(backend, names.PINS):
+        try:
+            value = documents.decode(backend.read(names.numbered(names.PINS, point_id))) or {}
+        except FileNotFoundError:
+            continue
+        # A damaged pin still holds its point.
+        expires = value.get("expires")
+        pin = Pin(str(value.get("name", "")), expires if isinstance(expires, int) else None)
+        if pin.expires is None or clock is None or pin.expires > clock:
+            pins[point_id] = pin
+    return pins
+
+
+def add(backend: Backend, point_id: int, pin: Pin) -> None:
+    """Call while reading the store, so that the point cannot be dropped meanwhile."""
+    if len(pin.name) > MAX_NAME or not pin.name.isprintable():
+        raise InvalidValue(f"a pin's name must be at most {MAX_NAME} printable characters")
+    pinned = names.numbered_sizes(backend, names.PINS)
+    if pin.expires is None and point_id not in pinned and len(pinned) >= MAX_PINS:
+        raise InvalidValue(f"a store can have {MAX_PINS} pins; unpin a point first")
+    backend.replace(names.numbered(names.PINS, point_id), documents.encode(dataclasses.asdict(pin)))
+
+
+def remove(backend: Backend, point_id: int) -> None:
+    backend.delete(names.numbered(names.PINS, point_id))

@@ -1,0 +1,118 @@
+"""Opening and creating a store."""
+
+import contextlib
+import dataclasses
+import re
+import secrets
+from collections.abc import Iterator
+
+from consnap_agent.errors import Damaged, StoreError, StoreInUse
+from consnap_agent.machine import Identity
+from consnap_agent.store import documents, names
+from consnap_agent.store.backend import Backend
+from consnap_agent.store.history import History
+
+FORMAT = 1
+
+# What a creation that was cut short leaves, and what a new file system has
+_HARMLESS = re.compile(r"lost\+found|\w+\.lock|\.store\.json\..*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+    vm: Identity
+    # Secret, so that software in the guest cannot make two pages hash alike.
+    seed: int
+
+
+class Store:
+    """One VM's history, which may not exist yet."""
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+        self._header: Header | None = None
+
+    def __str__(self) -> str:
+        return repr(self.backend.location)
+
+    def _read_header(self) -> Header | None:
+        try:
+            value = documents.read(self.backend, names.HEADER)
+        except OSError as error:
+            raise StoreError(
+                f"cannot read the store {self}: {error.strerror}; check the path and its owner"
+            ) from None
+        if value is None:
+            return None
+        if value.get("format") != FORMAT:
+            raise StoreError(
+                f"the store {self} has format {value.get('format')!r:.20}, and this release "
+                f"knows only {FORMAT}; upgrade ConSnap"
+            )
+        try:
+            return Header(Identity(**value["vm"]), int(value["seed"], 16) % 2**64)
+        except (KeyError, TypeError, ValueError):
+            raise Damaged(f"{names.HEADER} is damaged") from None
+
+    def exists(self) -> bool:
+        self._header = self._header or self._read_header()
+        return self._header is not None
+
+    @property
+    def header(self) -> Header:
+        self.exists()
+        if not self._header:
+            raise StoreError(
+                f"{self} is not a ConSnap store; give the directory that `consnap protect` wrote"
+            )
+        return self._header
+
+    def check_writable(self) -> None:
+        """Raise if `consnap protect` could not have this store. Changes nothing."""
+        try:
+            self.backend.check_writable()
+        except OSError as error:
+            raise StoreError(
+                f"cannot write to the store {self}: {error.strerror}; choose a directory that "
+                "you can write to"
+            ) from None
+        if not self.exists() and not all(map(_HARMLESS.fullmatch, self.backend.list())):
+            raise StoreError(
+                f"{self} holds other files and is not a ConSnap store; choose a new or an "
+                "empty directory"
+            )
+        if self.is_being_written():
+            raise self.in_use()
+
+    def in_use(self) -> StoreInUse:
+        return StoreInUse(
+            f"the store {self} is in use by another `consnap protect`; stop that one, or choose "
+            "another store"
+        )
+
+    def is_being_written(self) -> bool:
+        return self.backend.is_locked(names.WRITER_LOCK)
+
+    def check_vm(self, vm: Identity) -> None:
+        if self.exists() and not self.header.vm.matches(vm):
+            raise StoreError(
+                f"the store {self} belongs to VM {self.header.vm}, not to {vm}; give each VM "
+                "its own store"
+            )
+
+    def create(self, vm: Identity) -> None:
+        """For the holder of the writer's lock."""
+        with self.backend.lock(names.READERS_LOCK, shared=True, wait=True):
+            header = {"format": FORMAT, "vm": dataclasses.asdict(vm), "seed": secrets.token_hex(8)}
+            documents.write(self.backend, names.HEADER, header)
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[History]:
+        """Reclamation deletes nothing until the block ends. The writer is not held up."""
+        seed = self.header.seed
+        with self.backend.lock(names.READERS_LOCK, shared=True, wait=True):
+            yield History(self.backend, seed)
+
+    def size(self) -> int:
+        """The history's bytes, without the reserve."""
+        return sum(sum(self.backend.list(folder).values()) for folder in names.HISTORY_FOLDERS)

@@ -1,0 +1,61 @@
+"""Instants, as people type and read them. In code they are nanoseconds from the Unix epoch."""
+
+import re
+from datetime import UTC, datetime, timedelta
+
+from consnap_agent import units
+from consnap_agent.errors import InvalidValue
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_TIME = re.compile(
+    r"(?:(?P<date>[0-9]{4}-[0-9]{2}-[0-9]{2})[T ])?"
+    r"(?P<hour>[0-9]{1,2})(?P<rest>:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?)"
+    r" ?(?P<zone>Z|UTC|GMT|[+-][0-9]{2}(?::?[0-5][0-9])?)?"
+)
+
+
+def _to_datetime(instant: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=instant // 1000)
+
+
+def format_time(instant: int) -> str:
+    return _to_datetime(instant).isoformat(timespec="microseconds")
+
+
+def _in_local_zone(moment: datetime, text: str) -> datetime:
+    first, second = (moment.replace(fold=fold).astimezone() for fold in (0, 1))
+    if first != second:
+        raise InvalidValue(
+            f"{text!r} is skipped or repeated by daylight saving here; add a zone, such as +01:00"
+        )
+    return first
+
+
+def parse_time(text: str, now: int) -> int:
+    """Read `30s ago`, an ISO 8601 time, or today's `14:30`. No zone means the local one."""
+    tidied = units.tidy(text)
+    if tidied.lower().endswith(" ago"):
+        return now - units.parse_duration(tidied[:-4])
+    if tidied.lower() == "now":
+        return now
+
+    invalid = InvalidValue(
+        f"{text!r} is not a time; write it like 2026-05-01T14:30:00Z, 14:30:05 or '30s ago'"
+    )
+    match = _TIME.fullmatch(tidied.upper())
+    if not match:
+        raise invalid
+    zone = "Z" if match["zone"] in ("UTC", "GMT") else match["zone"] or ""
+    time_of_day = f"{match['hour']:0>2}{match['rest']}{zone}"
+    try:
+        moment = datetime.fromisoformat(f"{match['date'] or '2000-01-01'}T{time_of_day}")
+        if not match["date"]:
+            today = _to_datetime(now).astimezone(moment.tzinfo).date()
+            moment = datetime.combine(today, moment.timetz())
+        if not 1970 <= moment.year <= 2200:
+            raise invalid
+    except ValueError:
+        raise invalid from None
+    if moment.tzinfo is None:
+        moment = _in_local_zone(moment, text)
+    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000

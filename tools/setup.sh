@@ -1,0 +1,32 @@
+#!/bin/bash
+# Installs Debian's packages, .venv/, the patched QEMU and the test guest. Safe to run again.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+sudo=()
+[[ $EUID == 0 ]] || sudo=(sudo)
+
+missing=()
+while read -r package; do
+    [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+        missing+=("$package")
+done < <(cat kvm_patches/build-depends.txt tools/packages.txt)
+if ((${#missing[@]})); then
+    echo "Installing ${missing[*]}" >&2
+    "${sudo[@]}" apt-get -qq update
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
+fi
+
+wanted=$({ pwd && cat setup.cfg ./*requirements.txt; } | sha256sum)
+if [[ $(cat .venv/installed 2>/dev/null) != "$wanted" ]]; then
+    echo "Installing the Python packages into .venv" >&2
+    /usr/bin/python3 -m venv .venv
+    # pbr takes the version from git, and an unpacked archive has none.
+    git rev-parse HEAD >/dev/null 2>&1 || export PBR_VERSION=0.0.0
+    .venv/bin/pip install --quiet --editable . --requirement test-requirements.txt
+    echo "$wanted" >.venv/installed
+fi
+
+kvm_patches/build.sh >/dev/null
+tests/guest/build.sh >/dev/null
