@@ -1,0 +1,52 @@
+import contextlib
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.guest.vm import NICS, Disk, Vm
+
+pytest.register_assert_rewrite("tests.functional.rig")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _root():
+    assert os.geteuid() == 0, "the functional tests need root; tools/test.sh sees to it"
+
+
+@pytest.fixture
+def folder():
+    """Unlike pytest's own: short enough for socket paths, on a disk, and removed at once."""
+    path = Path(tempfile.mkdtemp(prefix="consnap-", dir=os.environ.get("TMPDIR", "/var/tmp")))
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture
+def store(folder):
+    return folder / "store"
+
+
+@pytest.fixture
+def stack(folder):
+    with contextlib.ExitStack() as resources:
+        yield resources
+
+
+@pytest.fixture
+def new_vm(folder, stack):
+    def create(name="vm", **options):
+        return stack.enter_context(Vm(folder / name, **options))
+
+    return create
+
+
+@pytest.fixture
+def busy_vm(folder, new_vm):
+    """A guest that loads its RAM, a disk and its network at a moderate pace."""
+    vm = new_vm(disks=[Disk.create(folder, "disk0")], extra=NICS).boot()
+    vm.run("workload ram 16 2000 && workload trim /dev/vda 4 200")
+    vm.start_network_load(200)
+    return vm

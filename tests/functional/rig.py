@@ -1,0 +1,232 @@
+"""Driving ConSnap on a test guest: through the command, or an epoch at a time."""
+
+import collections
+import contextlib
+import json
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from consnap_agent import conf
+from consnap_agent.capture import Capturer
+from consnap_agent.engines.base import Data, Zeroes
+from consnap_agent.engines.cow import CowEngine
+from consnap_agent.flush import FlushController
+from consnap_agent.machine import Instant
+from consnap_agent.monitors.qmp import QmpMonitor
+from consnap_agent.progress import Progress
+from consnap_agent.restore.export import export
+from consnap_agent.store.file_backend import FileBackend
+from consnap_agent.store.store import Store
+from consnap_agent.store.writer import Writer
+from tests.functional import oracle
+from tests.guest.vm import CONSNAP, PATIENCE, wait_for
+
+
+def consnap(*arguments, status=0, **options):
+    command = [CONSNAP, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+    assert status is None or result.returncode == status, result
+    return result
+
+
+def refusal(*arguments, **options):
+    """Run a command that must fail with one line, and return the line."""
+    result = consnap(*arguments, status=None, **options)
+    assert result.returncode in (1, 2), result
+    assert not result.stdout, result
+    (line,) = result.stderr.splitlines()
+    return line
+
+
+def points(store):
+    return json.loads(consnap("points", "--store", store, "-f", "json").stdout)
+
+
+def status(store):
+    return json.loads(consnap("status", "--store", store, "-f", "json").stdout)
+
+
+def open_store(path):
+    return Store(FileBackend(str(path)))
+
+
+def newest_id(path):
+    store = open_store(path)
+    if not store.exists():
+        return 0
+    with store.reading() as history:
+        return history.catalog.last_id
+
+
+def record(path, point_id):
+    with open_store(path).reading() as history:
+        return history.find(str(point_id))
+
+
+@contextlib.contextmanager
+def tmpfs(path, options):
+    path.mkdir()
+    subprocess.run(["mount", "-t", "tmpfs", "-o", options, "consnap-test", path], check=True)
+    try:
+        yield path
+    finally:
+        subprocess.run(["umount", "--lazy", path], check=True)
+
+
+def clock_drift(vm, seconds):
+    """Return how much the guest's clock gains on the host's in that time."""
+
+    def offset():
+        # A reply can only be late, so the best of many is the closest.
+        return max(float(vm.run("workload clock")) - time.monotonic() for _ in range(20))
+
+    before = offset()
+    time.sleep(seconds)
+    return offset() - before
+
+
+def tree(folder):
+    """Every file's bytes and time of change, to show that nothing was touched."""
+    paths = [Path(folder), *Path(folder).rglob("*")] if Path(folder).exists() else []
+    return {p: (p.stat().st_mtime_ns, p.is_file() and hash(p.read_bytes())) for p in paths}
+
+
+def differences(store, point_id, expected):
+    """Export a point, and compare it with what the oracle dumped."""
+    with tempfile.TemporaryDirectory() as folder, open_store(store).reading() as history:
+        export(history, history.find(str(point_id)), Path(folder))
+        return oracle.read_export(folder).differences(expected)
+
+
+@contextlib.contextmanager
+def restored(vm, store, point="latest", **options):
+    """Export a point with the command, and run it on Debian's QEMU."""
+    folder = Path(tempfile.mkdtemp(dir=vm.folder.parent))
+    consnap("export", "--store", store, point, folder)
+    with vm.restored(folder, folder, **options) as copy:
+        copy.load(folder / "state.migration").qmp("cont")
+        yield copy
+    shutil.rmtree(folder)
+
+
+class Protect:
+    """`consnap protect` in the background."""
+
+    def __init__(self, vm, store, *arguments, **popen):
+        self.store = store
+        self._log = Path(tempfile.mkstemp(dir=vm.folder, suffix=".protect")[1])
+        command = [CONSNAP, "protect", "--qmp", vm.qmp_path, "--store", store, *arguments]
+        with open(self._log, "w") as log:
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, **popen)
+
+    def output(self):
+        return self._log.read_text()
+
+    def progress(self):
+        return Progress.read(FileBackend(str(self.store))) or Progress(0)
+
+    def wait_for(self, condition, what):
+        def check():
+            assert self.process.poll() is None, self.output()
+            return condition()
+
+        try:
+            return wait_for(check, what)
+        except TimeoutError as error:
+            raise TimeoutError(f"{error}: {self.output()}") from None
+
+    def wait_for_points(self, count=3):
+        """Wait for that many more, and return the newest id."""
+        wanted = newest_id(self.store) + count
+        self.wait_for(lambda: newest_id(self.store) >= wanted, f"point {wanted}")
+        return newest_id(self.store)
+
+    def stop(self, number=signal.SIGTERM):
+        self.process.send_signal(number)
+        assert self.process.wait(PATIENCE) == 0, self.output()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.process.kill()
+        self.process.wait()
+
+
+class Session:
+    """The agent's parts, in the test's own process, so that it can act in mid-epoch."""
+
+    def __init__(self, vm, store, engine=CowEngine, backend=None, **settings):
+        self.vm = vm
+        self.store = store
+        self.counters = collections.Counter()
+        with contextlib.ExitStack() as stack:
+            self.monitor = stack.enter_context(contextlib.closing(QmpMonitor(str(vm.qmp_path))))
+            self.engine = engine(self.monitor, conf.load(**settings))
+            stack.callback(self.engine.close)
+            opened = Store(backend) if backend else open_store(store)
+            self.writer = stack.enter_context(Writer(opened, self.monitor.identity()))
+            self._resources = stack.pop_all()
+        self.capturer = Capturer(self.monitor, self.engine, self.writer, FlushController())
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self._resources.close()
+
+    def epoch(self, at_instant=None, **options):
+        """Run one epoch. The active save thread is held back while `at_instant` runs."""
+        sent = collections.defaultdict(set)
+
+        def observe(event):
+            units = []
+            if isinstance(event, Instant) and at_instant:
+                at_instant()
+                self.engine.suspend(0)
+            elif isinstance(event, Data):
+                units = event.units.tolist()
+            elif isinstance(event, Zeroes):
+                units = [unit for first, n in event.runs for unit in range(first, first + n)]
+            if units:
+                assert sent[event.region].isdisjoint(units), "a unit was saved twice in an epoch"
+                sent[event.region].update(units)
+
+        if at_instant:
+            self.engine.suspend(3600 * 10**9)
+        epoch = self.capturer.take_point(observe, **options)
+        self.engine.suspend(0)
+        self.counters.update(epoch.end.counters)
+        return epoch
+
+    def point(self, count=1):
+        for _ in range(count):
+            epoch = self.epoch()
+            assert epoch.point, epoch.end
+        return epoch.point
+
+    def witnessed_point(self, meanwhile=None):
+        """Take a point, and return it with the oracle's dump of its instant.
+
+        The guest runs until the pause, is dumped there, and runs `meanwhile` (by default, more of
+        its loads) before the active save thread may start.
+        """
+        dumps = []
+
+        def at_instant():
+            dumps.append(oracle.dump(self.vm))
+            self.vm.qmp("cont")
+            (meanwhile or (lambda: self.vm.wait_for_progress(100)))()
+
+        epoch = self.epoch(at_instant, stay_paused=True)
+        assert epoch.point, epoch.end
+        return epoch.point, dumps[0]
+
+    def assert_exact(self, meanwhile=None):
+        point, dump = self.witnessed_point(meanwhile)
+        assert differences(self.store, point.id, dump) == {}
+        return point

@@ -1,0 +1,116 @@
+"""The ways in which guest RAM can change behind an engine's back."""
+
+import pytest
+
+from tests.functional import rig
+from tests.guest.vm import MIB, Disk, wait_for
+
+BALLOON = ["-device", "virtio-balloon-pci,id=balloon,free-page-reporting=on"]
+ALWAYS_PROTECT = {"copy_ahead": "0B"}
+
+
+def resident(vm):
+    with open(f"/proc/{vm.process.pid}/statm") as file:
+        return int(file.read().split()[1]) * 4096
+
+
+def test_pages_first_touched_during_an_epoch_restore_as_zeroes(new_vm, store):
+    vm = new_vm(memory="512M").boot()
+    with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
+        point, before = session.witnessed_point(lambda: vm.run("workload ram 128 1"))
+        following, after = session.witnessed_point(lambda: None)
+    untouched = after.ram["pc.ram"][1].keys() - before.ram["pc.ram"][1].keys()
+    assert len(untouched) > 100 * 256
+    assert rig.differences(store, point.id, before) == {}
+    assert rig.differences(store, following.id, after) == {}
+
+
+def inflate_balloon(vm):
+    vm.run("rm /tmp/data")
+    vm.qmp("balloon", value=160 * MIB)
+    wait_for(lambda: vm.qmp("query-balloon")["actual"] <= 160 * MIB, "the balloon")
+
+
+def report_free_pages(vm):
+    before = resident(vm)
+    vm.run("rm /tmp/data")
+    wait_for(lambda: resident(vm) < before - 16 * MIB, "free pages to be reported")
+
+
+@pytest.mark.parametrize("discard", [inflate_balloon, report_free_pages])
+def test_discards_in_and_between_epochs(new_vm, store, discard):
+    vm = new_vm(memory="320M", extra=BALLOON).boot()
+
+    def fill():
+        vm.qmp("balloon", value=320 * MIB)
+        wait_for(lambda: vm.qmp("query-balloon")["actual"] == 320 * MIB, "the balloon")
+        vm.run("yes | head -c 64M >/tmp/data")
+
+    with rig.Session(vm, store, staging="512MiB", **ALWAYS_PROTECT) as session:
+        fill()
+        session.assert_exact(lambda: discard(vm))
+        assert session.counters["discard"] > 1000
+
+        fill()
+        session.point()
+        discard(vm)
+        session.assert_exact(lambda: None)
+
+
+def test_several_blocks_with_shared_memory_video_ram_and_ram_above_4_gib(new_vm, store):
+    extra = [
+        *("-object", "memory-backend-memfd,id=low,size=3G,share=on"),
+        *("-object", "memory-backend-ram,id=high,size=1280M"),
+        *("-numa", "node,memdev=low", "-numa", "node,memdev=high"),
+        *("-device", "VGA"),
+    ]
+    vm = new_vm(memory="4352M", extra=extra).boot()
+    vm.run("mkdir /run/low /run/high && workload ram 8 2000")
+    vm.run("mount -t tmpfs -o mpol=bind:0 t /run/low && mount -t tmpfs -o mpol=bind:1 t /run/high")
+    vram = vm.run("head -c 18 $(dirname $(grep -l 0x030000 /sys/bus/pci/devices/*/class))/resource")
+
+    def scribble(value):
+        vm.run(
+            f"for n in low high; do yes {value} | head -c 4M | dd conv=notrunc of=/run/$n/f; done"
+        )
+        vm.run(f"devmem {int(vram, 16) + MIB} 32 {value}")
+
+    with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
+        session.point()
+        scribble(1)
+        point, dump = session.witnessed_point(lambda: scribble(2))
+    assert rig.differences(store, point.id, dump) == {}
+    assert all(dump.ram[name][1] for name in ("low", "high"))
+    assert any(256 in pages for name, (_, pages) in dump.ram.items() if name.endswith("vga.vram"))
+
+    vm.kill()
+    with rig.restored(vm, store) as copy:
+        copy.check()
+        assert copy.run("head -c 1 /run/high/f") == "1"
+
+
+def test_direct_reads_into_unsaved_pages_are_caught(new_vm, folder, store):
+    disk = Disk.create(folder, "disk0", drive="cache=none,aio=native")
+    vm = new_vm(disks=[disk]).boot()
+    vm.run("head -c 1M /dev/urandom >/dev/vda && sync && workload disk /dev/vda 1 0")
+    with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
+        session.point()
+        vm.wait_for_progress(1000)
+        session.counters.clear()
+        session.assert_exact(lambda: vm.wait_for_progress(1000))
+    assert session.counters["dma-fault"] > 20
+
+
+def test_a_reboot_leaves_no_change_unseen(new_vm, store):
+    vm = new_vm(extra=["-device", "cirrus-vga"]).boot()
+
+    def reboot():
+        vm.qmp("system_reset")
+        vm.wait_for_boot()
+
+    with rig.Session(vm, store) as session:
+        session.point()
+        reboot()
+        session.assert_exact(lambda: None)
+        session.epoch(reboot)
+        session.assert_exact(lambda: None)

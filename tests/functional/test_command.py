@@ -1,0 +1,124 @@
+"""The `consnap` command, as its users see it."""
+
+import datetime
+import os
+import pty
+import re
+import signal
+import subprocess
+
+import pytest
+
+from tests.functional import rig
+from tests.guest.vm import CONSNAP, MIB, PATIENCE, ROOT, Disk
+
+
+def test_protect_goes_on_with_the_same_history(busy_vm, store):
+    protect = ["protect", "--qmp", busy_vm.qmp_path, "--store", store]
+    assert rig.consnap(*protect, "--count", 3).stdout.startswith("3 points, pause ")
+    assert not busy_vm.qmp("query-consnap")["tracking"]
+    rig.consnap(*protect, "--interval", " 0.05 S", "--duration", "1s")
+
+    points = rig.points(store)
+    ids = [point["id"] for point in points]
+    assert len(points) > 4
+    assert [point["parent"] for point in points] == [None, *ids[:-1]]
+    # The second run read everything again, but stored only what had changed.
+    assert points[3]["stored_bytes"] < points[0]["stored_bytes"] / 3
+    for point in points:
+        taken_at = datetime.datetime.fromisoformat(point["taken_at"])
+        assert taken_at.utcoffset() == datetime.timedelta(0)
+        assert abs(datetime.datetime.now(datetime.UTC) - taken_at).total_seconds() < 600
+        assert 0 < point["pause_ms"] < point["duration_ms"]
+        assert point["pinned"] is False
+
+    assert f"all {len(points)} points are intact" in rig.consnap("verify", "--store", store).stdout
+    status = rig.status(store)
+    assert (status["state"], status["points"]) == ("stopped", len(points))
+    assert status["size_bytes"] >= sum(point["stored_bytes"] for point in points)
+    modes = {path.stat().st_mode & 0o777 for path in (store, *store.rglob("*"))}
+    assert modes == {0o600, 0o700}
+
+
+def test_export_takes_a_time_and_never_overwrites(busy_vm, folder, store):
+    rig.consnap("protect", "--qmp", busy_vm.qmp_path, "--store", store, "--count", 3)
+    out = folder / "a dir: with, odd $name"
+    export = ["export", "--store", store, rig.points(store)[1]["taken_at"], out]
+    assert rig.consnap(*export).stdout.startswith("exported point 2,")
+    assert {path.name: path.stat().st_mode & 0o777 for path in out.iterdir()} == {
+        "state.migration": 0o600,
+        "disk0.qcow2": 0o600,
+    }
+    before = rig.tree(out)
+    assert "exists already" in rig.refusal(*export)
+    assert rig.tree(out) == before
+
+    with rig.tmpfs(folder / "small", "size=4M") as small:
+        assert "No space left" in rig.refusal("export", "--store", store, "latest", small / "out")
+        assert not list(small.iterdir())
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("first_point", [True, False], ids=["in-the-first-point", "later"])
+def test_a_signal_ends_protect_cleanly(new_vm, store, number, first_point):
+    vm = new_vm().boot()
+    with rig.Protect(vm, store, *(["--io-limit", "100kB"] if first_point else [])) as protect:
+        if first_point:
+            protect.wait_for(lambda: protect.progress().epoch_bytes, "the first point to start")
+        else:
+            protect.wait_for_points()
+            assert rig.status(store)["state"] == "protecting"
+        protect.stop(number)
+    assert "Traceback" not in protect.output()
+    assert protect.output().endswith("no point was taken\n") == first_point
+    assert not vm.qmp("query-consnap")["tracking"]
+    assert vm.run("echo alive") == "alive"
+    rig.consnap("verify", "--store", store)
+
+
+def test_protect_ends_with_an_error_when_qemu_stays_away(new_vm, store):
+    vm = new_vm().boot()
+    with rig.Protect(vm, store, "--reconnect", "0s") as protect:
+        protect.wait_for_points()
+        vm.kill()
+        assert protect.process.wait(PATIENCE) == 1
+    assert "has gone away; the points are safe" in protect.output().splitlines()[-1]
+
+
+def test_a_terminal_shows_progress_and_then_a_live_line(new_vm, store):
+    vm = new_vm().boot()
+    screen, terminal = pty.openpty()
+    command = [CONSNAP, "protect", "--qmp", vm.qmp_path, "--store", store, "--io-limit", "20MB"]
+    subprocess.run([*command, "--count", "20"], stderr=terminal, check=True, timeout=PATIENCE)
+    shown = os.read(screen, MIB).decode().split("\r\x1b[K")
+    os.close(screen)
+    os.close(terminal)
+    assert len({line for line in shown if re.fullmatch(r"first point: \d+% of .*", line)}) > 1
+    live = r"\d+ points, pause [\d.]+ ms, interval [\d.]+ m?s, [\d.]+ MB/s, store [\d.]+ MB.*"
+    assert any(re.fullmatch(live, line) for line in shown)
+
+
+@pytest.mark.parametrize("mode", ["fixed", "adaptive"])
+def test_pacing_keeps_to_the_allowance(new_vm, store, mode):
+    """A lower bound on time, which no slow machine can break."""
+    vm = new_vm().boot()
+    pacing = ["--io-limit", "10MB/s", "--flush-mode", mode]
+    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1, *pacing)
+    (point,) = rig.points(store)
+    assert point["duration_ms"] / 1000 > (point["stored_bytes"] - 4 * MIB) / 10e6 > 1
+
+
+def test_points_keep_coming_when_the_guest_uses_the_whole_allowance(new_vm, folder, store):
+    vm = new_vm(disks=[Disk.create(folder, "disk0")]).boot()
+    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1)
+    vm.run("(while :; do dd if=/dev/vda of=/dev/null bs=1M iflag=direct; done >/dev/null 2>&1 &)")
+    with rig.Protect(vm, store, "--io-limit", "5MB") as protect:
+        protect.wait_for_points(5)
+        protect.stop()
+    assert protect.progress().late > 0
+
+
+def test_the_demo():
+    result = subprocess.run([ROOT / "tools/demo.sh"], capture_output=True, text=True, timeout=280)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "same process" in result.stdout
