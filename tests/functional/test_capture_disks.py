@@ -23,7 +23,7 @@ def test_discards_and_zeroes_on_raw_and_qcow2_beside_a_config_drive(new_vm, fold
         vm.run(f"for d in /dev/vda /dev/vdb; do {command} || exit; done")
 
     def write():
-        on_both("head -c 6M /dev/urandom | dd of=$d bs=1M iflag=fullblock oflag=direct")
+        on_both("workload noise 6 | dd of=$d bs=1M iflag=fullblock oflag=direct")
 
     def wipe():
         on_both("blkdiscard -o 4096 -l 3145728 $d && workload zero $d 4194304 1052672")
@@ -84,11 +84,12 @@ def test_a_disk_that_hangs_holds_up_points_but_not_the_guest(new_vm, folder, sto
     with rig.Session(vm, store) as session:
         session.point()
         vm.hmp('qemu-io drive-disk0 "break write_aio stuck"')
-        vm.run("(dd if=/dev/urandom of=/dev/vda count=1 oflag=direct &) && sleep .5")
+        vm.run("(dd if=/bin/busybox of=/dev/vda count=1 oflag=direct &)")
+        vm.run("until grep -q 1 /sys/block/vda/inflight; do sleep .1; done")
         end = session.epoch().end
         assert (end.outcome, end.reason) == ("busy", "the guest's disk I/O did not finish in 2 s")
         vm.check()
 
         vm.hmp('qemu-io drive-disk0 "resume stuck"')
-        vm.run("dd if=/dev/urandom of=/dev/vda count=1 oflag=direct")
+        vm.run("dd if=/bin/workload of=/dev/vda count=1 oflag=direct")
         assert session.point().disk_bytes == 64 * 1024

@@ -30,14 +30,14 @@ def test_an_epoch_that_overflows_staging_is_abandoned_and_the_next_is_exact(busy
 def test_abandoned_epochs_add_up_to_a_first_point(new_vm, store):
     """The agent stalls until the staging memory overflows, each time that it has had 32 MiB."""
     vm = new_vm().boot()
-    vm.run("workload ram 16 1 && yes | head -c 24M >/tmp/hot")
+    vm.run("workload ram 16 1 && workload noise 24 >/tmp/hot")
     received = []
 
     def observe(event):
         if isinstance(event, Data):
             received[-1] += event.rows.nbytes
             if received[-1] - event.rows.nbytes < 32 * MIB <= received[-1]:
-                vm.run("yes $RANDOM | head -c 24M | dd conv=notrunc of=/tmp/hot bs=1M")
+                vm.run("workload noise 24 | dd conv=notrunc of=/tmp/hot bs=1M")
 
     with rig.Session(vm, store, staging="4MiB") as session:
         for _ in range(20):
@@ -73,7 +73,7 @@ def test_after_the_store_loses_an_epoch_the_next_point_is_exact(busy_vm, store, 
     backend = FailingBackend(str(store))
     with rig.Session(busy_vm, store, backend=backend) as session:
         session.point(2)
-        busy_vm.run("head -c 1M /dev/urandom | tee /tmp/once | dd of=/dev/vda bs=1M seek=20")
+        busy_vm.run("workload noise 1 | tee /tmp/once | dd of=/dev/vda bs=1M seek=20")
         busy_vm.run("sync")
         backend.failing = step
         with pytest.raises(OSError, match="Input/output"):

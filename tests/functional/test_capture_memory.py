@@ -11,7 +11,7 @@ ALWAYS_PROTECT = {"copy_ahead": "0B"}
 
 def resident(vm):
     with open(f"/proc/{vm.process.pid}/statm") as file:
-        return int(file.read().split()[1]) * 4096
+        return int(file.read().split()[1]) * 4096 - vm.qmp("query-consnap")["staging-used"]
 
 
 def test_pages_first_touched_during_an_epoch_restore_as_zeroes(new_vm, store):
@@ -27,8 +27,8 @@ def test_pages_first_touched_during_an_epoch_restore_as_zeroes(new_vm, store):
 
 def inflate_balloon(vm):
     vm.run("rm /tmp/data")
-    vm.qmp("balloon", value=160 * MIB)
-    wait_for(lambda: vm.qmp("query-balloon")["actual"] <= 160 * MIB, "the balloon")
+    vm.qmp("balloon", value=128 * MIB)
+    wait_for(lambda: vm.qmp("query-balloon")["actual"] <= 128 * MIB, "the balloon")
 
 
 def report_free_pages(vm):
@@ -39,12 +39,12 @@ def report_free_pages(vm):
 
 @pytest.mark.parametrize("discard", [inflate_balloon, report_free_pages])
 def test_discards_in_and_between_epochs(new_vm, store, discard):
-    vm = new_vm(memory="320M", extra=BALLOON).boot()
+    vm = new_vm(memory="256M", extra=BALLOON).boot()
 
     def fill():
-        vm.qmp("balloon", value=320 * MIB)
-        wait_for(lambda: vm.qmp("query-balloon")["actual"] == 320 * MIB, "the balloon")
-        vm.run("yes | head -c 64M >/tmp/data")
+        vm.qmp("balloon", value=256 * MIB)
+        wait_for(lambda: vm.qmp("query-balloon")["actual"] == 256 * MIB, "the balloon")
+        vm.run("workload noise 96 >/tmp/data")
 
     with rig.Session(vm, store, staging="512MiB", **ALWAYS_PROTECT) as session:
         fill()
@@ -71,13 +71,14 @@ def test_several_blocks_with_shared_memory_video_ram_and_ram_above_4_gib(new_vm,
 
     def scribble(value):
         vm.run(
-            f"for n in low high; do yes {value} | head -c 4M | dd conv=notrunc of=/run/$n/f; done"
+            f"for n in low high; do workload noise 4 | dd conv=notrunc of=/run/$n/f; done"
         )
         vm.run(f"devmem {int(vram, 16) + MIB} 32 {value}")
 
     with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
         session.point()
         scribble(1)
+        checksums = vm.run("md5sum /run/*/f")
         point, dump = session.witnessed_point(lambda: scribble(2))
     assert rig.differences(store, point.id, dump) == {}
     assert all(dump.ram[name][1] for name in ("low", "high"))
@@ -86,13 +87,13 @@ def test_several_blocks_with_shared_memory_video_ram_and_ram_above_4_gib(new_vm,
     vm.kill()
     with rig.restored(vm, store) as copy:
         copy.check()
-        assert copy.run("head -c 1 /run/high/f") == "1"
+        assert copy.run("md5sum /run/*/f") == checksums
 
 
 def test_direct_reads_into_unsaved_pages_are_caught(new_vm, folder, store):
     disk = Disk.create(folder, "disk0", drive="cache=none,aio=native")
     vm = new_vm(disks=[disk]).boot()
-    vm.run("head -c 1M /dev/urandom >/dev/vda && sync && workload disk /dev/vda 1 0")
+    vm.run("workload noise 1 >/dev/vda && sync && workload disk /dev/vda 1 0")
     with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
         session.point()
         vm.wait_for_progress(1000)

@@ -81,7 +81,7 @@ def test_a_point_after_the_first_holds_only_what_changed(new_vm, store):
     with rig.Session(vm, store) as session:
         first = session.point()
         idle = session.point(3)
-        vm.run("head -c 8M /dev/urandom >/tmp/noise")
+        vm.run("workload noise 8 >/tmp/noise")
         busy = session.point()
     assert idle.ram_pages < first.ram_pages / 20
     assert 2048 <= busy.ram_pages < 4096

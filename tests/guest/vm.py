@@ -21,6 +21,8 @@ ACCEL = os.environ.get("CONSNAP_ACCEL", "tcg")
 # Every wait is for a condition; this only bounds a hang.
 PATIENCE = float(os.environ.get("CONSNAP_PATIENCE", "90"))
 MIB = 2**20
+# With init_on_alloc the guest would write to each page just before its balloon discards it.
+KERNEL_ARGUMENTS = "console=ttyS0 quiet mitigations=off no_timer_check init_on_alloc=0"
 
 
 def _built(variable, script):
@@ -106,7 +108,7 @@ class Vm:
             *("-nodefaults", "-display", "none", "-accel", ACCEL),
             *("-m", options["memory"], "-smp", str(options["cpus"])),
             *("-kernel", f"{guest_files()}/vmlinuz", "-initrd", f"{guest_files()}/initramfs"),
-            *("-append", "console=ttyS0 quiet mitigations=off no_timer_check cryptomgr.notests"),
+            *("-append", KERNEL_ARGUMENTS),
             *("-serial", f"file:{folder}/console.log"),
             *("-serial", f"unix:{folder}/shell,server=on,wait=off"),
             *("-qmp", f"unix:{folder}/qmp,server=on,wait=off"),
@@ -206,8 +208,8 @@ class Vm:
         self.status()
         return [event["event"] for event in self.events]
 
-    def _read_until(self, pattern):
-        self._shell.settimeout(PATIENCE)
+    def _read_until(self, pattern, patience=PATIENCE):
+        self._shell.settimeout(patience)
         text = b""
         while not (match := re.search(pattern, text, re.DOTALL)):
             try:
@@ -226,10 +228,10 @@ class Vm:
         self._shell.sendall(f"\n{tag} {command}\n".encode())
         return tag
 
-    def run(self, command):
+    def run(self, command, patience=PATIENCE):
         """Run a shell command in the guest, and return its output."""
         tag = self.send(command)
-        match = self._read_until(rb"@begin %d\n(.*)\n@end %d (\d+)\n" % (tag, tag))
+        match = self._read_until(rb"@begin %d\n(.*)\n@end %d (\d+)\n" % (tag, tag), patience)
         output = match[1].decode(errors="replace").strip()
         assert match[2] == b"0", f"{command!r} failed in the guest: {output} {self.log()}"
         return output

@@ -6,6 +6,7 @@
  *   workload trim DEVICE MIB RATE    the same, with discards and write-zeroes
  *   workload net FROM TO RATE        send frames from one NIC to another
  *   workload zero DEVICE START BYTES write zeroes once, with the command for it
+ *   workload noise MIB               print bytes that do not compress
  *   workload clock                   print the monotonic clock
  *   workload status                  print "KIND PID OPERATIONS ERRORS" for each
  *   workload check                   the same, once each has checked all its data
@@ -257,6 +258,19 @@ static int report(int check)
     return check && errors;
 }
 
+static int noise(long mebibytes)
+{
+    static uint64_t words[1 << 17];
+
+    while (mebibytes--) {
+        for (size_t i = 0; i < sizeof(words) / 8; i++) {
+            words[i] = random_below(UINT64_MAX);
+        }
+        fwrite(words, sizeof(words), 1, stdout);
+    }
+    return fflush(stdout) || ferror(stdout);
+}
+
 static void open_board(void)
 {
     int file = open("/run/workloads", O_RDWR | O_CREAT, 0600);
@@ -286,6 +300,8 @@ int main(int argc, char **argv)
 
     if (!strcmp(kind, "status") || !strcmp(kind, "check")) {
         return report(!strcmp(kind, "check"));
+    } else if (!strcmp(kind, "noise") && argc == 3) {
+        return noise(atol(argv[2]));
     } else if (!strcmp(kind, "clock")) {
         return printf("%f\n", now()) < 0;
     } else if (!strcmp(kind, "zero") && argc == 5) {

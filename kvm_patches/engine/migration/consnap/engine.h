@@ -119,9 +119,18 @@ extern ConsnapEngine consnap;
 
 #define CONSNAP_FOREACH_REGION(r) QTAILQ_FOREACH(r, &consnap.regions, next)
 
-#define CONSNAP_FOREACH_LIVE(r, wanted)                                     \
-    CONSNAP_FOREACH_REGION(r)                                               \
-        if (r->gone || r->kind != CONSNAP_REGION_KIND_##wanted) {} else
+static inline ConsnapRegion *consnap_next_live(ConsnapRegion *r,
+                                               ConsnapRegionKind kind)
+{
+    r = r ? QTAILQ_NEXT(r, next) : QTAILQ_FIRST(&consnap.regions);
+    while (r && (r->gone || r->kind != kind)) {
+        r = QTAILQ_NEXT(r, next);
+    }
+    return r;
+}
+
+#define CONSNAP_FOREACH_LIVE(r, kind)                                       \
+    for (r = NULL; (r = consnap_next_live(r, CONSNAP_REGION_KIND_##kind));)
 
 /* Functions whose names end in _locked need the engine's lock. */
 

@@ -11,11 +11,6 @@ from tests.guest.vm import NICS, Disk, Vm
 pytest.register_assert_rewrite("tests.functional.rig")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _root():
-    assert os.geteuid() == 0, "the functional tests need root; tools/test.sh sees to it"
-
-
 @pytest.fixture
 def folder():
     """Unlike pytest's own: short enough for socket paths, on a disk, and removed at once."""
@@ -37,6 +32,8 @@ def stack(folder):
 
 @pytest.fixture
 def new_vm(folder, stack):
+    assert os.geteuid() == 0, "the functional tests need root; tools/test.sh sees to it"
+
     def create(name="vm", **options):
         return stack.enter_context(Vm(folder / name, **options))
 

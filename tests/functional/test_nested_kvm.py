@@ -1,0 +1,73 @@
+"""Runs tests/nested under real KVM, inside an emulated machine that has AMD-V.
+
+That machine is the test guest. It sees this one's files read-only, and has a kernel of its own
+in which the tests may add swap, huge pages and tap devices.
+"""
+
+import contextlib
+import os
+import shlex
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.guest.vm import ROOT, STOCK_QEMU, Disk, Vm, guest_files, patched_qemu, wait_for
+from tests.nested import on_kvm
+
+_PATIENCE = 900
+_SHARE = """
+    mount --rbind / "$1" && mount -o remount,bind,ro "$1" &&
+    exec /usr/lib/qemu/virtiofsd --socket-path="$2" -o source="$1",cache=always,sandbox=chroot
+"""
+
+
+@pytest.fixture(scope="module")
+def host():
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="consnap-")))
+        (folder / "root").mkdir()
+        command = ["unshare", "--mount", "sh", "-c", _SHARE, "sh", folder / "root", folder / "fs"]
+        daemon = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+        stack.callback(daemon.wait)
+        stack.callback(daemon.kill)
+        wait_for((folder / "fs").exists, "virtiofsd")
+
+        extra = [
+            # QEMU 7.2 emulates AVX2 wrongly enough to break NumPy's sorting.
+            *("-cpu", "max,avx2=off", "-M", "memory-backend=ram"),
+            *("-object", "memory-backend-memfd,id=ram,size=3G,share=on"),
+            *("-chardev", f"socket,id=fs,path={folder}/fs"),
+            *("-device", "vhost-user-fs-pci,chardev=fs,tag=root"),
+        ]
+        swap = Disk.create(folder, "swap", "512M", drive="cache=unsafe")
+        vm = Vm(folder, memory="3G", cpus=2, disks=[swap], extra=extra, qemu=STOCK_QEMU)
+        stack.enter_context(vm).boot()
+        vm.run("for m in virtiofs kvm_amd vhost_net tun bridge; do modprobe $m || exit; done")
+        vm.run("mount -t virtiofs -o ro root /mnt && mount -t tmpfs -o size=90% t /mnt/mnt")
+        vm.run("for d in dev proc sys; do mount --rbind /$d /mnt/$d || exit; done")
+        yield vm
+
+
+@pytest.mark.timeout(_PATIENCE + 120)
+@pytest.mark.parametrize("name", [name for name in vars(on_kvm) if name.startswith("test_")])
+def test_under_kvm(host, name):
+    environment = {
+        "CONSNAP_ACCEL": "kvm",
+        "CONSNAP_PATIENCE": "300",
+        "CONSNAP_QEMU": patched_qemu(),
+        "CONSNAP_GUEST": guest_files(),
+        "HOME": "/mnt",
+        "PATH": os.defpath + ":/usr/sbin",
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+        "TMPDIR": "/mnt",
+    }
+    command = ["chroot", "/mnt", "/usr/bin/env", "-C", ROOT]
+    command += [f"{key}={value}" for key, value in environment.items()]
+    command += [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
+    command += ["-s", f"tests/nested/on_kvm.py::{name}"]
+    output = host.run(shlex.join(map(str, command)), _PATIENCE)
+    print(output)
+    assert "1 passed" in output

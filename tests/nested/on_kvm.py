@@ -1,0 +1,104 @@
+"""Tests that need KVM, or a kernel of their own. tests/functional/test_nested_kvm.py runs them."""
+
+import re
+import subprocess
+from pathlib import Path
+
+from tests.functional import rig
+from tests.guest.vm import MIB, Disk, wait_for
+
+ALWAYS_PROTECT = {"copy_ahead": "0B"}
+
+
+def shell(script):
+    subprocess.run(["sh", "-ec", script], check=True)
+
+
+def vhost_nics():
+    """Two NICs on one bridge, which leads nowhere."""
+    shell("""
+        ip link add wire type bridge && ip link set wire up
+        for n in 0 1; do ip tuntap add tap$n mode tap; ip link set tap$n master wire up; done
+    """)
+    return [
+        word
+        for n in (0, 1)
+        for word in (
+            *("-netdev", f"tap,id=net{n},ifname=tap{n},script=no,downscript=no,vhost=on"),
+            *("-device", f"virtio-net-pci,netdev=net{n},id=nic{n}"),
+        )
+    ]
+
+
+def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store):
+    disk = Disk.create(folder, "disk0", "8M")
+    vm = new_vm(memory="128M", cpus=2, disks=[disk], extra=vhost_nics()).boot()
+    assert vm.qmp("query-kvm")["enabled"]
+    vm.run("workload ram 2 0 && workload ram 2 1000 && workload trim /dev/vda 1 0")
+    vm.start_network_load()
+    backend = "/machine/peripheral/nic1/virtio-backend"
+    assert vm.qmp("x-query-virtio-status", path=backend)["vhost-started"]
+
+    with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
+        session.assert_exact()
+        session.point(10)
+        session.assert_exact()
+    assert all(session.counters[saver] for saver in ("vcpu-fault", "dma-fault", "active"))
+
+    with rig.Session(vm, store) as session:
+        session.point(10)
+        session.assert_exact()
+    assert session.counters["copied-ahead"]
+
+    with rig.Protect(vm, store) as protect:
+        first = protect.wait_for_points(1)
+        vm.event_names()
+        vm.events.clear()
+        drift = rig.clock_drift(vm, 60)
+        protect.stop()
+    paused = sum(point["pause_ms"] for point in rig.points(store)[first:]) / 1000
+    assert vm.event_names() == []
+    assert abs(drift) < 0.06 < paused
+
+    pids = [load.pid for load in vm.check()]
+    vm.kill()
+    with rig.restored(vm, store) as copy:
+        assert [load.pid for load in copy.check()] == pids
+
+
+def test_huge_pages_and_paged_out_memory_are_exact(new_vm, store):
+    shell("echo 40 >/proc/sys/vm/nr_hugepages; busybox mkswap /dev/vda; swapon /dev/vda")
+    shell("mount -t cgroup2 none /sys/fs/cgroup; mkdir /sys/fs/cgroup/vm")
+    shell("echo +memory >/sys/fs/cgroup/cgroup.subtree_control")
+    group = Path("/sys/fs/cgroup/vm")
+    extra = [
+        *("-object", "memory-backend-ram,id=plain,size=96M"),
+        *("-object", "memory-backend-memfd,id=huge,size=64M,hugetlb=on,hugetlbsize=2M"),
+        *("-numa", "node,memdev=plain", "-numa", "node,memdev=huge"),
+    ]
+    vm = new_vm(memory="160M", extra=extra).launch()
+    (group / "cgroup.procs").write_text(str(vm.process.pid))
+    vm.qmp("cont")
+    vm.wait_for_boot()
+    vm.run("mkdir /run/0 /run/1; for n in 0 1; do mount -t tmpfs -o mpol=bind:$n t /run/$n; done")
+
+    def scribble(value):
+        vm.run(f"for n in 0 1; do seq {value} 99999 | dd conv=notrunc bs=64K of=/run/$n/f; done")
+
+    def page_out():
+        def swapped():
+            subprocess.run(["sh", "-c", f"echo 64M >{group}/memory.reclaim 2>&-"], check=False)
+            status = Path(f"/proc/{vm.process.pid}/status").read_text()
+            return int(re.search(r"VmSwap:\s+(\d+)", status)[1]) * 1024 > 16 * MIB
+
+        wait_for(swapped, "the guest to be paged out")
+
+    scribble(1)
+    page_out()
+    with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
+        point, dump = session.witnessed_point(lambda: (page_out(), scribble(2)))
+        assert rig.differences(store, point.id, dump) == {}
+        assert dump.ram["huge"][1]
+        assert session.counters["neighbour"] > 512
+        page_out()
+        session.assert_exact(lambda: scribble(3))

@@ -1,0 +1,16 @@
+#!/bin/bash
+# Checks the style of the Python, the shell scripts and the engine's C.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+.venv/bin/ruff check .
+.venv/bin/ruff format --check --quiet .
+shellcheck -x .ci/run tools/*.sh kvm_patches/*.sh tests/guest/{build.sh,init}
+.venv/bin/oslo-config-generator --namespace consnap --wrap-width 80 2>/dev/null |
+    diff -u etc/consnap.conf.sample -
+
+# checkpatch.pl comes with the source from which the binary was built.
+source=$(dirname "$(kvm_patches/build.sh)")/../../pristine
+find kvm_patches/engine -name '*.[ch]' -print0 |
+    xargs -0 perl "$source/scripts/checkpatch.pl" --no-tree --terse --quiet --strict \
+        --no-summary --file
