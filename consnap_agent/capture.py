@@ -1,15 +1,22 @@
 """One epoch, from the engine through the flush controller into the store."""
 
+import contextlib
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+from consnap_agent import plugins
+from consnap_agent.conf import Settings
 from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
 from consnap_agent.flush import FlushController
-from consnap_agent.machine import Instant
+from consnap_agent.machine import Instant, Shape
+from consnap_agent.monitors.address import Address
 from consnap_agent.monitors.base import Monitor
 from consnap_agent.store.records import Kind, Point
+from consnap_agent.store.store import Store
 from consnap_agent.store.writer import Writer
+
+Observer = Callable[[Event], None]
 
 # Abandoned epochs may pile up this many times the VM's size before they are thrown away.
 _MAX_CARRIED = 3
@@ -17,10 +24,23 @@ _MAX_CARRIED = 3
 
 @dataclasses.dataclass(frozen=True)
 class Epoch:
-    """`point` is None if the epoch was abandoned."""
+    """`instant` is None if it was abandoned before the pause, and `point` if at all."""
 
     end: End
-    point: Point | None
+    instant: Instant | None
+    point: Point | None = None
+
+
+@contextlib.contextmanager
+def attached(
+    address: Address, store: Store, settings: Settings
+) -> Iterator[tuple[Monitor, Engine]]:
+    """Attach to a VM that has passed every check. The store is only read."""
+    engine_class: type[Engine] = plugins.load("engine", settings.engine)
+    with contextlib.closing(address.connect()) as monitor:
+        store.check_vm(monitor.identity())
+        with contextlib.closing(engine_class(monitor, settings)) as engine:
+            yield monitor, engine
 
 
 class Capturer:
@@ -33,15 +53,22 @@ class Capturer:
     def __init__(
         self, monitor: Monitor, engine: Engine, writer: Writer, flush: FlushController
     ) -> None:
-        self._monitor = monitor
-        self._engine = engine
-        self._writer = writer
+        self.monitor = monitor
+        self.engine = engine
+        self.writer = writer
         self._flush = flush
-        self._carry = False
+        self._paced = True
+        self._engine_shape: Shape | None = None
+
+    def hurry(self) -> None:
+        """Stop pacing the epoch that is under way: someone is waiting for it."""
+        if self._paced:
+            self._paced = False
+            self.engine.suspend(0)
 
     def take_point(
         self,
-        observe: Callable[[Event], None] = lambda event: None,
+        observe: Observer = lambda event: None,
         *,
         gap_after: int = 2**63,
         stay_paused: bool = False,
@@ -49,48 +76,65 @@ class Capturer:
     ) -> Epoch:
         """`observe` sees each event before the store does."""
         started = time.monotonic_ns()
-        carry, self._carry = self._carry, False
-        if self._writer.heal():
-            carry = False
-        self._flush.observe_guest(self._monitor.guest_io_bytes)
-        events = self._engine.capture(self._writer.base_epoch, carry=carry, stay_paused=stay_paused)
+        self._paced = kind == Kind.TIMED
+        epoch = self._run_epoch(observe, stay_paused)
+        if epoch.end.outcome == "complete":
+            point = self.writer.commit(started, gap_after, kind)
+            self._flush.end_slice()
+            return dataclasses.replace(epoch, point=point)
 
-        failure: OSError | None = None
-        vm_size = 0
-        for event in events:
+        if epoch.instant:
+            vm_size = sum(region.size for region in epoch.instant.shape.regions)
+            if self.writer.uncommitted_bytes > _MAX_CARRIED * vm_size:
+                self.writer.recover()
+        return epoch
+
+    def catch_up(self, *, stopped: bool) -> Epoch:
+        """Store what has changed, at full speed, and leave it for the next point to commit."""
+        self._paced = False
+        self.engine.suspend(0)
+        return self._run_epoch(lambda event: None, stopped)
+
+    def _run_epoch(self, observe: Observer, stay_paused: bool) -> Epoch:
+        writer = self.writer
+        writer.heal()
+        self._flush.observe_guest(self.monitor.guest_io_bytes)
+
+        instant, failure = None, None
+        for event in self.engine.capture(
+            writer.base_epoch, carry=writer.carrying, stay_paused=stay_paused
+        ):
             observe(event)
             if isinstance(event, Instant):
-                vm_size = sum(region.size for region in event.shape.regions)
+                event = instant = self._with_definition(event)
             # After a failure the epoch is still read to its end, to keep the stream in step.
             if not failure:
                 try:
                     self._store(event)
                 except OSError as error:
                     failure = error
-                    self._engine.suspend(0)
+                    self.hurry()
         if failure:
             raise failure
-
         assert isinstance(event, End)
-        if event.outcome == "complete":
-            point = self._writer.commit(started, gap_after, kind)
-            self._flush.end_slice()
-            return Epoch(event, point)
-        if vm_size and self._writer.uncommitted_bytes > _MAX_CARRIED * vm_size:
-            self._writer.recover()
-        else:
-            self._carry = True
-        return Epoch(event, None)
+        return Epoch(event, instant)
+
+    def _with_definition(self, instant: Instant) -> Instant:
+        changed, self._engine_shape = instant.shape != self._engine_shape, instant.shape
+        if definition := self.monitor.definition(changed):
+            shape = dataclasses.replace(instant.shape, domain_xml=definition)
+            return dataclasses.replace(instant, shape=shape)
+        return instant
 
     def _store(self, event: Event) -> None:
         if isinstance(event, Instant):
-            self._writer.begin(event)
+            self.writer.begin(event)
         elif isinstance(event, Zeroes):
-            self._writer.put_zeroes(event.region, event.runs)
+            self.writer.put_zeroes(event.region, event.runs)
         elif isinstance(event, Data):
             started = time.monotonic_ns()
-            size = self._writer.put(event.region, event.units, event.rows)
-            if self._flush.add(size, started):
-                self._writer.flush()
-                self._flush.observe_guest(self._monitor.guest_io_bytes)
-                self._engine.suspend(self._flush.end_slice())
+            size = self.writer.put(event.region, event.units, event.rows)
+            if self._flush.add(size, started) and self._paced:
+                self.writer.flush()
+                self._flush.observe_guest(self.monitor.guest_io_bytes)
+                self.engine.suspend(self._flush.end_slice())

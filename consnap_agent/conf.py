@@ -7,15 +7,25 @@ from oslo_config import cfg
 
 from consnap_agent import units
 from consnap_agent.errors import InvalidValue
-from consnap_agent.flush import FlushMode
+from consnap_agent.flush import FlushController, FlushMode
+from consnap_agent.reclaim.retention import Retention
 
 _OPTIONS: dict[str, list[cfg.Opt]] = {
     "protection": [
         cfg.StrOpt("interval", default="100ms", help="Time between points, from 10ms to 1d."),
         cfg.StrOpt(
             "reconnect",
-            default="5s",
-            help="How long to wait for a QEMU that has gone away to come back, up to 1y.",
+            help="How long to wait for a QEMU that has gone away to come back, up to 1y. By "
+            "default 5s for a QMP socket, and for a domain as long as it is defined.",
+        ),
+        cfg.StrOpt(
+            "retain",
+            help="Which points to keep, such as all:10m,1s:1h,1m:1d,1h:30d. By default all.",
+        ),
+        cfg.StrOpt(
+            "max_size",
+            help="The size above which the oldest points are dropped, from 1MB. Pinned points "
+            "and the newest always stay. By default there is no cap.",
         ),
     ],
     "engine": [
@@ -68,7 +78,9 @@ class Settings:
     """Checked values, in nanoseconds and bytes."""
 
     interval: int
-    reconnect: int
+    reconnect: int | None
+    retention: Retention | None
+    max_size: int | None
     engine: str
     staging: int
     copy_ahead: int
@@ -77,6 +89,11 @@ class Settings:
     slice: int
     floor: float
     backend: str
+
+    def flush_controller(self) -> FlushController:
+        return FlushController(
+            self.flush_mode, self.io_limit, slice_size=self.slice, floor=self.floor
+        )
 
 
 def bounded(name: str, text: str, parse: Callable[[str], int], low: str, high: str) -> int:
@@ -122,19 +139,23 @@ def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
     """Read `files`, or else consnap.conf from the usual places, and apply `overrides`."""
     text = _read(files) | {name: value for name, value in overrides.items() if value is not None}
 
-    def value(name: str, parse: Callable[[str], int], low: str, high: str, default: int = 0) -> int:
-        if name not in text:
-            return default
+    def value(name: str, parse: Callable[[str], int], low: str, high: str) -> int:
         return bounded(name.replace("_", " "), text[name], parse, low, high)
 
+    def optional(name: str, parse: Callable[[str], int], low: str, high: str) -> int | None:
+        return value(name, parse, low, high) if name in text else None
+
     staging = value("staging", units.parse_size, "4MiB", "1TiB")
+    text.setdefault("copy_ahead", f"{staging // 2}B")
     return Settings(
         interval=value("interval", units.parse_duration, "10ms", "1d"),
-        reconnect=value("reconnect", units.parse_duration, "0s", "1y"),
+        reconnect=optional("reconnect", units.parse_duration, "0s", "1y"),
+        retention=Retention.parse(text["retain"]) if "retain" in text else None,
+        max_size=optional("max_size", units.parse_size, "1MB", "1000TB"),
         engine=text["engine"],
         staging=staging,
-        copy_ahead=value("copy_ahead", units.parse_size, "0B", f"{staging // 2}B", staging // 2),
-        io_limit=value("io_limit", units.parse_rate, "100kB", "1TB"),
+        copy_ahead=value("copy_ahead", units.parse_size, "0B", f"{staging // 2}B"),
+        io_limit=optional("io_limit", units.parse_rate, "100kB", "1TB") or 0,
         flush_mode=_flush_mode(text),
         slice=value("slice", units.parse_size, "4KiB", "1GiB"),
         floor=float(text["floor"]),

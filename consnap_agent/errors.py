@@ -43,3 +43,15 @@ class Damaged(StoreError):
 
 class UnknownPoint(ConSnapError):
     """No point matches."""
+
+
+class UnknownDomain(ConSnapError):
+    """libvirt has no such domain."""
+
+
+class Incompatible(ConSnapError):
+    """A point does not fit the VM."""
+
+
+class RewindFailed(ConSnapError):
+    """The message says in what state the guest is left."""

@@ -34,7 +34,7 @@ class FlushController:
     ) -> None:
         self.mode = mode
         self.due = 0
-        self._io_limit = io_limit
+        self.io_limit = io_limit
         self._slice_size = slice_size
         self._floor = floor
         self._clock = clock
@@ -60,7 +60,7 @@ class FlushController:
     @property
     def available_rate(self) -> float:
         """R_available. The floor keeps points coming when the guest uses the whole allowance."""
-        return max(self._io_limit - self._guest_rate, self._io_limit * self._floor)
+        return max(self.io_limit - self._guest_rate, self.io_limit * self._floor)
 
     def add(self, size: int, started: int) -> bool:
         """Count a write that began at `started`. Return whether the slice is now full."""

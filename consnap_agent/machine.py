@@ -32,6 +32,7 @@ class Region:
     name: str
     size: int
     unit_size: int
+    read_only: bool = False
 
     def __post_init__(self) -> None:
         if not (
@@ -62,6 +63,8 @@ class Shape:
     regions: tuple[Region, ...]
     preamble: bytes
     section_footers: bool
+    devices: tuple[str, ...] = ()
+    domain_xml: str | None = None
 
     def __post_init__(self) -> None:
         if len({(region.kind, region.name) for region in self.regions}) < len(self.regions):
@@ -94,8 +97,11 @@ class Shape:
 
     @classmethod
     def from_json(cls, value: dict[str, Any]) -> Self:
-        regions = tuple(Region(**region) for region in value["regions"])
-        parsed: dict[str, Any] = {"regions": regions, "preamble": bytes.fromhex(value["preamble"])}
+        parsed: dict[str, Any] = {
+            "regions": tuple(Region(**region) for region in value["regions"]),
+            "preamble": bytes.fromhex(value["preamble"]),
+            "devices": tuple(value["devices"]),
+        }
         return cls(**value | parsed)
 
 

@@ -29,11 +29,22 @@ class Progress:
     achieved_interval: int = 0
     write_rate: int = 0
     store_size: int = 0
+    # Bytes written in this run, by the points and by reclamation
+    capture_written: int = 0
+    reclaim_written: int = 0
     # Why points are not coming as they should; empty when they are.
     trouble: str = ""
+    # The latest news of reclamation or of a rewind
+    notice: str = ""
+    address: str = ""
+    retention: str = ""
+    max_size: int | None = None
     epoch_bytes_done: int = 0
     epoch_bytes: int = 0
     updated_at: int = 0
+
+    def is_stale(self) -> bool:
+        return abs(time.time_ns() - self.updated_at) > 5 * SECOND
 
     def publish(self, backend: Backend) -> None:
         self.updated_at = time.time_ns()
@@ -43,10 +54,7 @@ class Progress:
 
     @classmethod
     def read(cls, backend: Backend) -> Self | None:
-        try:
-            value = documents.decode(backend.read(names.STATUS)) or {}
-        except FileNotFoundError:
-            return None
+        value = documents.read_single(backend, names.STATUS) or {}
         known = {field.name for field in dataclasses.fields(cls)}
         return cls(**{k: v for k, v in value.items() if k in known}) if value else None
 
@@ -62,10 +70,8 @@ class Meter:
         progress = self._progress
         if isinstance(event, Instant):
             progress.epoch_bytes_done, progress.epoch_bytes = 0, event.pending_bytes
-        elif isinstance(event, Data):
-            progress.epoch_bytes_done += event.rows.nbytes
-        elif isinstance(event, Zeroes):
-            progress.epoch_bytes_done += int(event.runs[:, 1].sum()) * event.region.unit_size
+        elif isinstance(event, Data | Zeroes):
+            progress.epoch_bytes_done += event.size
 
     def count_point(self, point: Point) -> None:
         progress, recent = self._progress, self._recent
@@ -75,6 +81,7 @@ class Meter:
         recent.append(point)
         progress.points += 1
         progress.store_size += point.stored_bytes
+        progress.capture_written += point.stored_bytes
         progress.epoch_bytes_done = progress.epoch_bytes = 0
         progress.pause = int(statistics.median(p.pause_ms for p in recent) * MILLISECOND)
         if span := point.clock - recent[0].clock:

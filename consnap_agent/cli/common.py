@@ -8,9 +8,10 @@ from cliff import command
 
 from consnap_agent import conf, plugins
 from consnap_agent.errors import InvalidValue
+from consnap_agent.monitors.address import Address
 from consnap_agent.store.store import Store
 
-POINT_HELP = "an id, 'latest', a time (the last point at or before it) or '30s ago'"
+POINT_HELP = "an id, 'latest', a time (the last point at or before it), '30s ago' or a pin's name"
 
 
 def _usage_error(program: str, message: str) -> NoReturn:
@@ -28,8 +29,46 @@ def positive(text: str) -> int:
 
 def path(text: str) -> str:
     if not text.strip():
-        raise argparse.ArgumentTypeError("the path is empty")
+        raise argparse.ArgumentTypeError("it is empty")
     return text
+
+
+def add_vm_arguments(parser: argparse.ArgumentParser) -> None:
+    vm = parser.add_mutually_exclusive_group(required=True)
+    vm.add_argument("--qmp", type=path, metavar="SOCKET", help="QEMU's QMP socket")
+    vm.add_argument("--domain", type=path, metavar="NAME", help="a libvirt domain's name or UUID")
+
+
+def address(args: argparse.Namespace) -> Address:
+    if args.domain:
+        return Address("libvirt", args.domain.strip())
+    return Address("qmp", args.qmp)
+
+
+SETTINGS = {
+    "interval": ("DURATION", "time between points, from 10ms to 1d (default: 100ms)"),
+    "retain": ("SPEC", "which points to keep, such as all:10m,1s:1h,1m:1d,1h:30d"),
+    "max_size": ("SIZE", "drop the oldest points that are not pinned to stay below this"),
+    "io_limit": ("RATE", "bytes a second for the guest's disk I/O and its protection, as 60MB"),
+    "flush_mode": ("MODE", "adaptive (the default with --io-limit), fixed or off"),
+    "staging": ("SIZE", "the most memory in QEMU for unstored data (default: 128MiB)"),
+    "reconnect": ("DURATION", "how long to wait for a QEMU that has gone away"),
+    "engine": ("NAME", "what captures the VM (default: cow)"),
+}
+
+
+def add_settings(parser: argparse.ArgumentParser, *names: str) -> None:
+    for name in names:
+        metavar, text = SETTINGS[name]
+        parser.add_argument("--" + name.replace("_", "-"), metavar=metavar, help=text)
+
+
+def settings(args: argparse.Namespace) -> conf.Settings:
+    return conf.load(args.config_file, **{name: getattr(args, name, None) for name in SETTINGS})
+
+
+def open_store(args: argparse.Namespace) -> Store:
+    return Store(plugins.load("store_backend", settings(args).backend)(args.store))
 
 
 class StoreCommand(command.Command):
@@ -51,10 +90,6 @@ class StoreCommand(command.Command):
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         """For a command's own arguments."""
-
-    def open_store(self, args: argparse.Namespace, settings: conf.Settings | None = None) -> Store:
-        backend = (settings or conf.load(args.config_file)).backend
-        return Store(plugins.load("store_backend", backend)(args.store))
 
     def say(self, line: str) -> None:
         print(line, file=self.app.stdout)

@@ -4,6 +4,7 @@ from pathlib import Path
 from consnap_agent import times
 from consnap_agent.cli import common
 from consnap_agent.restore.export import export
+from consnap_agent.store import selection
 
 
 class Export(common.StoreCommand):
@@ -14,8 +15,8 @@ class Export(common.StoreCommand):
         parser.add_argument("folder", type=common.path, metavar="OUTDIR", help="made if missing")
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        with self.open_store(parsed_args).reading() as history:
-            point = history.find(parsed_args.point)
+        with common.open_store(parsed_args).reading() as history:
+            point = selection.find(history, parsed_args.point)
             paths = export(history, point, Path(parsed_args.folder))
         self.say(f"exported point {point.id}, taken at {times.format_time(point.taken_at)}:")
         for path in paths:

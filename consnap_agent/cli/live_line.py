@@ -36,7 +36,7 @@ class LiveLine:
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._terminal = stream.isatty()
-        self._trouble = ""
+        self._trouble = self._notice = ""
         self._first_point = True
         self._logged_at = -float(_LOG_PERIOD_SECONDS)
 
@@ -55,6 +55,10 @@ class LiveLine:
         if progress.trouble != self._trouble:
             self._trouble = progress.trouble
             self._write(f"{progress.trouble or 'points are coming again'}\n")
+
+        if progress.notice != self._notice:
+            self._notice = progress.notice
+            self._write(progress.notice and f"{progress.notice}\n")
 
         now = time.monotonic()
         if self._terminal:

@@ -9,6 +9,7 @@ from consnap_agent import times
 from consnap_agent.cli import common
 from consnap_agent.machine import PAGE_SIZE
 from consnap_agent.store import pins
+from consnap_agent.store.records import Kind
 
 _COLUMNS = (
     "id",
@@ -21,6 +22,7 @@ _COLUMNS = (
     "stored_bytes",
     "pinned",
     "pin_name",
+    "kind",
 )
 
 
@@ -40,9 +42,8 @@ class Points(common.StoreCommand, lister.Lister):
     def take_action(
         self, parsed_args: argparse.Namespace
     ) -> tuple[Sequence[str], Iterable[Sequence[Any]]]:
-        with self.open_store(parsed_args).reading() as history:
-            newest = history.catalog.newest()
-            pinned = pins.read(history.backend, newest.clock if newest else None)
+        with common.open_store(parsed_args).reading() as history:
+            pinned = pins.read(history)
             limit = parsed_args.limit and min(parsed_args.limit, history.catalog.last_id)
             return _COLUMNS, [
                 (
@@ -56,6 +57,7 @@ class Points(common.StoreCommand, lister.Lister):
                     point.stored_bytes,
                     point.id in pinned,
                     pinned[point.id].name if point.id in pinned else "",
+                    Kind(point.kind).name.lower(),
                 )
                 for point in itertools.islice(history.catalog.points(parsed_args.marker), limit)
             ]

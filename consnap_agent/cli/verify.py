@@ -20,7 +20,7 @@ class Verify(common.StoreCommand):
     """Read every point back, and name those that are damaged."""
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        report = verify(self.open_store(parsed_args))
+        report = verify(common.open_store(parsed_args))
         for problem in sorted(report.problems):
             self.say(problem)
         if report.damaged_points:

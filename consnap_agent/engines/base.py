@@ -2,10 +2,10 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from consnap_agent.conf import Settings
-from consnap_agent.machine import Bytes, EpochId, Indexes, Instant, Region
+from consnap_agent.machine import Bytes, EpochId, Indexes, Instant, Region, Shape
 from consnap_agent.monitors.base import Monitor
 
 
@@ -17,6 +17,10 @@ class Data:
     units: Indexes
     rows: Bytes
 
+    @property
+    def size(self) -> int:
+        return self.rows.nbytes
+
 
 @dataclasses.dataclass(frozen=True)
 class Zeroes:
@@ -24,6 +28,10 @@ class Zeroes:
 
     region: Region
     runs: Indexes
+
+    @property
+    def size(self) -> int:
+        return int(self.runs[:, 1].sum()) * self.region.unit_size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +49,14 @@ class Quiet:
 
 
 Event = Instant | Data | Zeroes | End | Quiet
+
+
+@dataclasses.dataclass(frozen=True)
+class EngineState:
+    instance: int
+    # The token of the latest rewind to begin, and whether it has yet to finish
+    rewind: int
+    half_rewound: bool
 
 
 class Engine(abc.ABC):
@@ -62,6 +78,21 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def suspend(self, duration: int) -> None:
         """Hold back the active save thread, but not what the guest's writes save."""
+
+    @abc.abstractmethod
+    def describe(self) -> Shape:
+        """Return the VM's shape, less what only a point has. Changes nothing."""
+
+    @abc.abstractmethod
+    def state(self) -> EngineState: ...
+
+    @abc.abstractmethod
+    def reset(self, token: int) -> None:
+        """Begin a rewind of a stopped guest, which cannot run again until a `load` succeeds."""
+
+    @abc.abstractmethod
+    def load(self, changes: Iterable[Data | Zeroes], devices: bytes, *, resume: bool) -> None:
+        """Finish a rewind, after a `reset` and an epoch, or raise RewindFailed."""
 
     @abc.abstractmethod
     def close(self) -> None:

@@ -6,14 +6,14 @@ import os
 import socket
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from consnap_agent.conf import Settings
-from consnap_agent.engines.base import Engine, Event
-from consnap_agent.engines.cow_stream import StreamReader
-from consnap_agent.errors import CommandError, ConSnapError, Unsupported
-from consnap_agent.machine import EpochId
+from consnap_agent.engines import cow_stream
+from consnap_agent.engines.base import Data, Engine, EngineState, Event, Zeroes
+from consnap_agent.errors import CommandError, ConSnapError, RewindFailed, Unsupported
+from consnap_agent.machine import EpochId, Shape
 from consnap_agent.monitors.base import Monitor
 
 PROTOCOL = 1
@@ -28,7 +28,8 @@ class CowEngine(Engine):
     def __init__(self, monitor: Monitor, settings: Settings) -> None:
         self._monitor = monitor
         self._check_engine()
-        version = "{major}.{minor}.{micro}".format(**monitor.execute("query-version")["qemu"])
+        version = monitor.execute("query-version")["qemu"]
+        self._version = "{major:d}.{minor:d}.{micro:d}".format(**version)
 
         self._socket, theirs = socket.socketpair()
         with theirs, contextlib.ExitStack() as undo:
@@ -36,7 +37,7 @@ class CowEngine(Engine):
             self._attach(theirs, settings)
             undo.pop_all()
         self._socket.settimeout(_QUIET_SECONDS)
-        self._reader = StreamReader(self._socket.recv_into, version)
+        self._reader = cow_stream.StreamReader(self._socket.recv_into, self._version)
 
     def _check_engine(self) -> None:
         deadline = time.monotonic() + _CLEANUP_SECONDS
@@ -85,6 +86,41 @@ class CowEngine(Engine):
         # A QEMU that has gone shows in the next read.
         with contextlib.suppress(OSError):
             self._socket.sendall(struct.pack("<Q", duration))
+
+    def describe(self) -> Shape:
+        try:
+            machine = self._monitor.execute("consnap-describe")
+        except CommandError as error:
+            raise RewindFailed(f"cannot rewind now: {error}") from None
+        with cow_stream.checked():
+            return cow_stream.read_shape(machine, self._version)
+
+    def state(self) -> EngineState:
+        info = self._monitor.execute("query-consnap")
+        with cow_stream.checked():
+            return EngineState(int(info["instance"]), int(info["rewind"]), info["half-rewound"])
+
+    def reset(self, token: int) -> None:
+        self._monitor.execute("consnap-reset", {"token": token})
+
+    def load(self, changes: Iterable[Data | Zeroes], devices: bytes, *, resume: bool) -> None:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            self._monitor.pass_fd("consnap-load", theirs.fileno())
+            theirs.close()
+            self._monitor.execute("consnap-load", {"stream": "consnap-load", "resume": resume})
+            try:
+                # If QEMU gives up, it closes its end, and its answer says why.
+                with ours, contextlib.suppress(ConnectionError):
+                    for change in changes:
+                        for part in cow_stream.encode(change, self._reader.regions):
+                            ours.sendall(part)
+                    header = cow_stream.HEADER.pack(cow_stream.Record.DEVICES, 0, 0, len(devices))
+                    ours.sendall(header + devices)
+            finally:
+                end = self._reader.answer()
+        if end.outcome != "complete":
+            raise RewindFailed(end.reason)
 
     def close(self) -> None:
         with self._socket, contextlib.suppress(ConSnapError, OSError):

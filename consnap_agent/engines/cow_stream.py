@@ -1,5 +1,6 @@
 """Reading the patched QEMU's stream (docs/engine-protocol.md), which is not trusted."""
 
+import contextlib
 import enum
 import json
 import re
@@ -27,7 +28,8 @@ _T = TypeVar("_T")
 HEADER = struct.Struct("<4I")
 MAX_COUNT = 256
 _BUFFER_SIZE = MIB + 8 * MAX_COUNT
-_MAX_TIME = 2**63 - 1
+# The year 2116: adding a retention's longest age to it must not overflow.
+_MAX_NUMBER = 2**62
 
 
 class Record(enum.IntEnum):
@@ -62,13 +64,63 @@ def _typed(value: object, kind: type[_T]) -> _T:
 
 def _number(value: object) -> int:
     number = _typed(value, int)
-    _require(0 <= number <= _MAX_TIME, "a number is out of range")
+    _require(0 <= number <= _MAX_NUMBER, "a number is out of range")
     return number
 
 
 def _text(value: object) -> str:
     """QEMU's words end up on a terminal, so they lose their control characters."""
     return re.sub(r"[^ -~]", "?", _typed(value, str))[:500]
+
+
+@contextlib.contextmanager
+def checked() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise ProtocolError(
+            f"QEMU's engine sent something invalid ({error}); restart the VM on a QEMU from "
+            "kvm_patches/build.sh"
+        ) from None
+
+
+def _regions(machine: Any) -> list[Region]:
+    return [
+        Region(r["kind"], r["name"], r["size"], r["unit-size"], _typed(r["read-only"], bool))
+        for r in machine["regions"]
+    ]
+
+
+def read_shape(machine: Any, qemu_version: str, preamble: bytes = b"") -> Shape:
+    """The order in which QEMU happens to list things is no part of a shape."""
+    regions = sorted(_regions(machine), key=lambda region: (region.kind, region.name))
+    return Shape(
+        machine=_text(machine["type"]),
+        qemu_version=qemu_version,
+        regions=(*regions, DEVICES),
+        preamble=preamble,
+        section_footers=_typed(machine["section-footers"], bool),
+        devices=tuple(sorted(map(_text, machine["devices"]))),
+    )
+
+
+def encode(change: Data | Zeroes, regions: list[Region]) -> Iterator[bytes | memoryview]:
+    """Yield the records of a load."""
+    index = regions.index(change.region)
+    if isinstance(change, Zeroes):
+        for start in range(0, len(change.runs), MAX_COUNT):
+            runs = change.runs[start : start + MAX_COUNT].astype("<u8")
+            yield HEADER.pack(Record.ZERO, index, len(runs), runs.nbytes) + runs.tobytes()
+        return
+    step = MIB // change.region.unit_size
+    for start in range(0, len(change.units), step):
+        units = change.units[start : start + step].astype("<u8")
+        rows = change.rows[start : start + step]
+        yield (
+            HEADER.pack(Record.DATA, index, len(units), units.nbytes + rows.nbytes)
+            + units.tobytes()
+        )
+        yield rows.reshape(-1).data
 
 
 class StreamReader:
@@ -82,15 +134,22 @@ class StreamReader:
         self._qemu_version = qemu_version
         self._buffer = memoryview(bytearray(_BUFFER_SIZE))
         self._described: tuple[object, Shape] | None = None
+        # As the latest epoch numbered them
+        self.regions: list[Region] = []
 
     def epoch(self) -> Iterator[Event]:
-        try:
+        with checked():
             yield from self._epoch()
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
-            raise ProtocolError(
-                f"QEMU's engine sent something invalid ({error}); restart the VM on a QEMU "
-                "from kvm_patches/build.sh"
-            ) from None
+
+    def answer(self) -> End:
+        """Read the end of a load."""
+        with checked():
+            record = self._record(Record.END)
+            try:
+                while True:
+                    next(record)
+            except StopIteration as read:
+                return self._end(read.value[3])
 
     def _read(self, length: int) -> Generator[Quiet, None, memoryview]:
         fits = length <= len(self._buffer)
@@ -127,7 +186,7 @@ class StreamReader:
         begin = json.loads(bytes(payload))
         preamble = bytes((yield from self._record(Record.PREAMBLE))[3])
         devices = bytes((yield from self._record(Record.DEVICES))[3])
-        shape = self._shape(begin, preamble)
+        shape = self._shape(begin["machine"], preamble)
         yield Instant(
             epoch=EpochId(_number(begin["id"]["series"]), _number(begin["id"]["number"])),
             shape=shape,
@@ -139,7 +198,7 @@ class StreamReader:
         )
 
         # No unit comes twice, which bounds what one epoch can make the agent write.
-        allowance = [region.units for region in shape.regions if region != DEVICES]
+        allowance = [region.units for region in self.regions]
         while True:
             kind, index, count, payload = yield from self._record(
                 Record.DATA, Record.ZERO, Record.END
@@ -150,26 +209,15 @@ class StreamReader:
             _require(index < len(allowance), "no such region")
             _require(0 < count <= MAX_COUNT, "a count is out of range")
             parse = self._data if kind == Record.DATA else self._zeroes
-            event, total = parse(shape.regions[index], count, payload)
+            event, total = parse(self.regions[index], count, payload)
             allowance[index] -= total
             _require(allowance[index] >= 0, "more units than the region has")
             yield event
 
-    def _shape(self, begin: Any, preamble: bytes) -> Shape:
-        description = (begin["machine"], begin["section-footers"], begin["regions"], preamble)
-        if not self._described or self._described[0] != description:
-            regions = (
-                Region(region["kind"], region["name"], region["size"], region["unit-size"])
-                for region in begin["regions"]
-            )
-            shape = Shape(
-                machine=_text(begin["machine"]),
-                qemu_version=self._qemu_version,
-                regions=(*regions, DEVICES),
-                preamble=preamble,
-                section_footers=_typed(begin["section-footers"], bool),
-            )
-            self._described = (description, shape)
+    def _shape(self, machine: Any, preamble: bytes) -> Shape:
+        if not self._described or self._described[0] != (machine, preamble):
+            shape = read_shape(machine, self._qemu_version, preamble)
+            self._described, self.regions = ((machine, preamble), shape), _regions(machine)
         return self._described[1]
 
     @staticmethod

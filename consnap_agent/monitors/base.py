@@ -29,6 +29,10 @@ class Monitor(abc.ABC):
         uuid = self.execute("query-uuid")["UUID"]
         return Identity(None if uuid == _NO_UUID else uuid, self.execute("query-name").get("name"))
 
+    def definition(self, changed: bool) -> str | None:
+        """Return the VM's libvirt XML, if any. `changed`: its devices have just changed."""
+        return None
+
     def guest_io_bytes(self) -> int:
         """Return all that the guest has read from and written to its disks."""
         return sum(

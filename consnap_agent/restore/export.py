@@ -58,43 +58,59 @@ def _convert(raw: Path, image: Path) -> None:
     raw.unlink()
 
 
-def _write_files(history: History, point: Point, folder: Path) -> None:
+def _write_drafts(
+    history: History, point: Point, folder: Path, images: dict[str, str], stream: str, header: bytes
+) -> None:
     shape, state = history.shape(point), history.state(point)
-    with _create(folder / STATE_FILE) as file:
+    with _create(folder / stream) as file:
+        file.write(header)
         migration_stream.write_stream(history, point, state, file.write)
     for disk in shape.of_kind("disk"):
-        _write_raw(history, shape, disk, state, folder / "disk.raw")
-        _convert(folder / "disk.raw", folder / f"{disk.name}.qcow2")
+        if disk.name in images:
+            _write_raw(history, shape, disk, state, folder / "disk.raw")
+            _convert(folder / "disk.raw", folder / images[disk.name])
 
 
-def export(history: History, point: Point, folder: Path) -> list[Path]:
-    """Write the state and the disks into `folder`. No file appears before all are whole."""
-    folder = folder.absolute()
-    created = not folder.exists()
+def write_files(
+    history: History,
+    point: Point,
+    folder: Path,
+    images: dict[str, str],
+    stream: str,
+    header: bytes = b"",
+    folder_mode: int = 0o700,
+) -> list[Path]:
+    """Write the disks named in `images`, then the stream. None appears before all are whole."""
+    paths = [folder / name for name in (*images.values(), stream)]
+    if taken := [path for path in paths if os.path.lexists(path)]:
+        raise ConSnapError(f"{str(taken[0])!r} exists already; export to another directory")
+    if images and not shutil.which("qemu-img"):
+        raise ConSnapError("qemu-img is missing; install the package qemu-utils")
+
+    created = not os.path.lexists(folder)
     try:
-        disks = [f"{disk.name}.qcow2" for disk in history.shape(point).of_kind("disk")]
-        paths = [folder / name for name in (*disks, STATE_FILE)]
-        if taken := [path for path in paths if os.path.lexists(path)]:
-            raise ConSnapError(f"{str(taken[0])!r} exists already; export to another directory")
-        if disks and not shutil.which("qemu-img"):
-            raise ConSnapError("qemu-img is missing; install the package qemu-utils")
-
-        folder.mkdir(0o700, parents=True, exist_ok=True)
+        folder.mkdir(folder_mode, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as drafts:
-            _write_files(history, point, Path(drafts))
+            _write_drafts(history, point, Path(drafts), images, stream, header)
             for path in paths:
                 _sync(Path(drafts, path.name))
             for path in paths:
                 Path(drafts, path.name).rename(path)
         _sync(folder)
-    except Damaged as error:
-        raise damaged_point(point, error) from None
     except OSError as error:
         raise ConSnapError(
             f"cannot export to {str(folder)!r}: {error.strerror}; choose a writable directory "
             "with enough room"
         ) from None
     finally:
-        if created and folder.is_dir() and not any(folder.iterdir()):
+        if created and os.path.isdir(folder) and not any(folder.iterdir()):
             folder.rmdir()
     return paths
+
+
+def export(history: History, point: Point, folder: Path) -> list[Path]:
+    try:
+        images = {disk.name: f"{disk.name}.qcow2" for disk in history.shape(point).of_kind("disk")}
+        return write_files(history, point, folder.absolute(), images, STATE_FILE)
+    except Damaged as error:
+        raise damaged_point(point, error) from None

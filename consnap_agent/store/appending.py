@@ -1,13 +1,15 @@
 """The writer's open files: a segment with its index file, and a journal."""
 
+import time
+
 from consnap_agent.errors import StoreInUse
 from consnap_agent.store import maps, names, pages, records
 from consnap_agent.store.backend import Appender, Backend
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
-from consnap_agent.units import MIB
 
-SEGMENT_SIZE = 32 * MIB
+# So that the data of a quiet VM comes within reclamation's reach too
+SEGMENT_SECONDS = 300
 JOURNAL_RECORDS = 32768
 
 
@@ -75,6 +77,8 @@ class Log:
     def __init__(self, backend: Backend, first_number: int) -> None:
         self._backend = backend
         self.number = first_number
+        self.size_limit = 0
+        self._seal_at = 0.0
         self._files: dict[str, Appender] = {}
         self._unsynced: set[str] = set()
 
@@ -91,8 +95,10 @@ class Log:
 
     def append_data(self, data: bytes) -> int:
         """Return the position of `data`."""
-        if any(file.size >= SEGMENT_SIZE for file in self._files.values()):
+        now = time.monotonic()
+        if now >= self._seal_at or any(f.size >= self.size_limit for f in self._files.values()):
             self.seal()
+            self._seal_at = now + SEGMENT_SECONDS
         position = self.position
         self._file(names.SEGMENTS).append(data)
         return position

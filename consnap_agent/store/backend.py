@@ -67,8 +67,8 @@ class Backend(abc.ABC):
         """Durably. A missing file is no error."""
 
     @abc.abstractmethod
-    def reserve(self, name: str, size: int) -> None:
-        """Set aside up to `size` bytes, which deleting `name` gives back."""
+    def reserve(self, name: str, size: int) -> int:
+        """Set aside up to `size` bytes, which deleting `name` gives back. Return how many."""
 
     @abc.abstractmethod
     def lock(

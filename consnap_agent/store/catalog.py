@@ -49,6 +49,7 @@ class Catalog:
             for number, first_id, last_id, count in manifest.chunks
         ]
         self.unreadable_journals: list[str] = []
+        self.absorbed_journals: list[int] = []
         self.blocks += self._journal_blocks(manifest.through)
         self._first_ids = [block.first_id for block in self.blocks]
         self.read = functools.lru_cache(maxsize=16)(self._read)
@@ -73,7 +74,8 @@ class Catalog:
                 length = min(_BLOCK_RECORDS, stop - start)
                 blocks.append(Block(name, start - first_id, length, start, start + length - 1))
             limit = min(limit, first_id)
-            if limit <= through:
+            if limit <= through + 1:
+                self.absorbed_journals = [older for older in self.journals if older < number]
                 break
         return blocks[::-1]
 

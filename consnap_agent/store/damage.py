@@ -15,11 +15,8 @@ def report(backend: Backend, positions: Indexes) -> None:
 
 
 def reported(backend: Backend) -> Indexes | None:
-    try:
-        value = documents.decode(backend.read(names.DAMAGE)) or {}
-    except FileNotFoundError:
-        return None
-    return np.array(value.get("positions", []), np.int64)
+    value = documents.read_single(backend, names.DAMAGE)
+    return None if value is None else np.array(value.get("positions", []), np.int64)
 
 
 def clear(backend: Backend) -> None:

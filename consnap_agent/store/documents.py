@@ -54,9 +54,20 @@ def read(backend: Backend, name: str) -> dict[str, Any] | None:
     return None
 
 
+def read_single(backend: Backend, name: str) -> dict[str, Any] | None:
+    """For a file that has no copy. Return None if it is missing, and nothing if damaged."""
+    try:
+        return decode(backend.read(name, 0, _MAX_SIZE)) or {}
+    except FileNotFoundError:
+        return None
+
+
 def bad_copies(backend: Backend, name: str) -> list[str]:
-    return [
-        copy
-        for copy in copies(name)
-        if not backend.exists(copy) or decode(backend.read(copy, 0, _MAX_SIZE)) is None
-    ]
+    return [copy for copy in copies(name) if not read_single(backend, copy)]
+
+
+def repair(backend: Backend, name: str) -> None:
+    """Make the copies equal again, after damage or a crash between their writes."""
+    value = read(backend, name)
+    if value and any(read_single(backend, copy) != value for copy in copies(name)):
+        write(backend, name, value)

@@ -157,7 +157,7 @@ class FileBackend(Backend):
             path.unlink()
             _sync_folder(path.parent)
 
-    def reserve(self, name: str, size: int) -> None:
+    def reserve(self, name: str, size: int) -> int:
         path = self._root / name
         space = os.statvfs(self._root)
         size = min(size, space.f_blocks * space.f_frsize // 8) or size
@@ -168,6 +168,7 @@ class FileBackend(Backend):
                 except OSError:
                     path.unlink(missing_ok=True)
                     raise
+        return size
 
     @contextlib.contextmanager
     def lock(self, name: str, *, shared: bool = False, wait: bool = False) -> Iterator[None]:

@@ -1,14 +1,11 @@
 """Reading a store: its points, and the state of each."""
 
 import functools
-import re
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
-from consnap_agent import times, units
-from consnap_agent.errors import Damaged, InvalidValue, UnknownPoint
+from consnap_agent.errors import Damaged, UnknownPoint
 from consnap_agent.machine import DEVICES, Bytes, Indexes, Region, Shape
 from consnap_agent.store import documents, maps, names, pages
 from consnap_agent.store.backend import Backend
@@ -28,30 +25,11 @@ class History:
         self.pages = pages.PageReader(backend, self.manifest, seed)
         self._shape = functools.lru_cache(maxsize=16)(self._read_shape)
 
-    def find(self, text: str, now: int | None = None) -> Point:
-        """Return the point that an id, `latest`, a time or `30s ago` stands for."""
-        tidied = units.tidy(text).lower()
-        if not (newest := self.catalog.newest()):
-            raise UnknownPoint("the store has no points yet; run `consnap protect` first")
-        if tidied == "latest":
-            return newest
-        if re.fullmatch("[0-9]+", tidied):
-            point = self.catalog.record(int(tidied))
-            if not point or point.kind == Kind.HIDDEN:
-                raise UnknownPoint(f"there is no point {tidied}; `consnap points` lists them")
-            return point
-
-        try:
-            instant = times.parse_time(text, time.time_ns() if now is None else now)
-        except InvalidValue as error:
-            raise InvalidValue(f"{error}, or give a point's id or 'latest'") from None
-        if point := self.catalog.newest(not_after=instant):
-            return point
-        first = next(self.catalog.points())
-        raise UnknownPoint(
-            f"there is no point at or before {text!r}; the nearest is point {first.id}, "
-            f"taken at {times.format_time(first.taken_at)}"
-        )
+    def point(self, point_id: int) -> Point:
+        point = self.catalog.record(point_id)
+        if not point or point.kind == Kind.HIDDEN:
+            raise UnknownPoint(f"there is no point {point_id}; `consnap points` lists them")
+        return point
 
     def _read_shape(self, key: int) -> Shape:
         value = documents.read(self.backend, names.shape(key))
@@ -65,6 +43,10 @@ class History:
     def shape(self, point: Point) -> Shape:
         return self._shape(point.shape)
 
+    def same_layout(self, one: Point, other: Point) -> bool:
+        """Whether their units are numbered alike."""
+        return one.shape == other.shape or self.shape(one).regions == self.shape(other).regions
+
     def map(self, point: Point) -> Entries:
         return maps.read(self.backend, point, self.shape(point).units)
 
@@ -73,7 +55,7 @@ class History:
         chain = [point]
         while chain[-1].base > after:
             base = self.catalog.record(chain[-1].base)
-            if not base or base.shape != point.shape:
+            if not base or not self.same_layout(base, point):
                 raise Damaged(f"the record of point {chain[-1].base} is missing or damaged")
             chain.append(base)
         return chain
@@ -85,23 +67,32 @@ class History:
             maps.apply(state, self.map(link))
         return state
 
-    def changes(self, point: Point, since: Point | None) -> Entries:
-        """Return the entries of a point that are newer than one of its ancestors."""
-        if since and (chain := self.chain(point, since.id))[-1].base:
-            recent = (self.map(link) for link in chain)
-            return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
+    def _recent(self, point: Point, since: Point | None) -> Entries | None:
+        """Merge the maps that are newer than `since`, unless one of them is a full map."""
+        if not since or not (chain := self.chain(point, since.id))[-1].base:
+            return None
+        recent = (self.map(link) for link in chain)
+        return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
 
-        state = self.state(point)
-        fresh = (state["length"] > 0) & (state["position"] >= (since.end if since else 0))
-        if not since or since.shape != point.shape:
-            return maps.select(state, fresh)
+    def new_data(self, point: Point, since: Point | None) -> Entries:
+        """Return the entries of the data that a point holds and one of its ancestors does not."""
+        recent = self._recent(point, since)
+        entries = maps.with_data(self.state(point) if recent is None else recent)
+        return maps.select(entries, entries["position"] >= since.end) if since else entries
+
+    def changes(self, point: Point, since: Point | None) -> Entries:
+        """Return `new_data`, and the entries of the units that have become zero."""
+        if (recent := self._recent(point, since)) is not None:
+            return recent
+        if not since or not self.same_layout(since, point):
+            return self.new_data(point, since)
 
         # A full map leaves zeroes out, so those that are new show only beside the old state.
+        state = self.state(point)
         wiped = np.flatnonzero((self.state(since)["length"] > 0) & (state["length"] == 0))
         state["unit"][wiped] = wiped
         state["position"][wiped] = point.end - 1
-        fresh[wiped] = True
-        return maps.select(state, fresh)
+        return maps.select(state, state["position"] >= since.end)
 
     def read(
         self, shape: Shape, region: Region, entries: Entries

@@ -5,6 +5,7 @@ import numpy.typing as npt
 import xxhash
 
 from consnap_agent.errors import Damaged
+from consnap_agent.machine import Shape
 from consnap_agent.store import names
 from consnap_agent.store.backend import Appender, Backend
 from consnap_agent.store.records import Point
@@ -47,6 +48,16 @@ def join(parts: list[Entries]) -> Entries:
 def merge(newest_first: list[Entries]) -> Entries:
     entries = join(newest_first)
     return select(entries, np.unique(entries["unit"], return_index=True)[1])
+
+
+def covered_bytes(shape: Shape, entries: Entries, kind: str) -> int:
+    """How much of the regions of one kind the entries, which are in order, stand for."""
+    return sum(
+        region.unit_size
+        * int(np.diff(np.searchsorted(entries["unit"], [span.start, span.stop]))[0])
+        for region, span in shape.spans.items()
+        if region.kind == kind
+    )
 
 
 def append(file: Appender, point_id: int, entries: Entries) -> None:

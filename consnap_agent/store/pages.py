@@ -19,6 +19,8 @@ from consnap_agent.store.manifest import Manifest, Pack
 from consnap_agent.store.maps import Entries
 from consnap_agent.units import MIB
 
+Hashes = npt.NDArray[np.uint64]
+
 # A position is a segment's number, then an offset in it.
 OFFSET_BITS = 32
 # A pack is the number of its extents, their table, then their bytes.
@@ -32,9 +34,21 @@ def segment_of(position: int) -> int:
     return position >> OFFSET_BITS
 
 
-def hash_rows(rows: Bytes, seed: int) -> npt.NDArray[np.uint64]:
+def hash_rows(rows: Bytes, seed: int) -> Hashes:
     digests = b"".join(map(xxhash.xxh3_128_digest, rows, itertools.repeat(seed)))
     return np.frombuffer(digests, "<u8").reshape(-1, 2)
+
+
+@functools.lru_cache(maxsize=16)
+def _hash_of_zeroes(size: int, seed: int) -> Hashes:
+    return hash_rows(np.zeros((1, size), np.uint8), seed)
+
+
+def identify(rows: Bytes, seed: int) -> Hashes:
+    """Return the hashes as maps have them: 0 for a row of zeroes."""
+    hashes = hash_rows(rows, seed)
+    zero = (hashes == _hash_of_zeroes(rows.shape[1], seed)).all(axis=1, keepdims=True)
+    return np.where(zero, np.uint64(0), hashes)
 
 
 def batches(entries: Entries, unit_size: int) -> Iterator[Entries]:

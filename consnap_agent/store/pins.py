@@ -2,9 +2,10 @@
 
 import dataclasses
 
-from consnap_agent.errors import InvalidValue
+from consnap_agent.errors import InvalidValue, UnknownPoint
 from consnap_agent.store import documents, names
 from consnap_agent.store.backend import Backend
+from consnap_agent.store.history import History
 
 MAX_NAME = 100
 MAX_PINS = 1000
@@ -17,18 +18,18 @@ class Pin:
     expires: int | None = None
 
 
-def read(backend: Backend, clock: int | None = None) -> dict[int, Pin]:
-    """Return the pins by point, less those that have expired when the newest point is `clock`."""
+def read(history: History) -> dict[int, Pin]:
+    """Return the pins that have not expired, by point."""
+    backend, newest = history.backend, history.catalog.newest()
     pins = {}
     for point_id in names.numbered_sizes(backend, names.PINS):
-        try:
-            value = documents.decode(backend.read(names.numbered(names.PINS, point_id))) or {}
-        except FileNotFoundError:
+        value = documents.read_single(backend, names.numbered(names.PINS, point_id))
+        if value is None:
             continue
         # A damaged pin still holds its point.
         expires = value.get("expires")
         pin = Pin(str(value.get("name", "")), expires if isinstance(expires, int) else None)
-        if pin.expires is None or clock is None or pin.expires > clock:
+        if pin.expires is None or not newest or pin.expires > newest.clock:
             pins[point_id] = pin
     return pins
 
@@ -45,3 +46,12 @@ def add(backend: Backend, point_id: int, pin: Pin) -> None:
 
 def remove(backend: Backend, point_id: int) -> None:
     backend.delete(names.numbered(names.PINS, point_id))
+
+
+def remove_stale(history: History) -> None:
+    """Delete the expired pins of points that are gone."""
+    for point_id in names.numbered_sizes(history.backend, names.PINS).keys() - read(history).keys():
+        try:
+            history.point(point_id)
+        except UnknownPoint:
+            remove(history.backend, point_id)

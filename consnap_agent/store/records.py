@@ -16,6 +16,9 @@ class Kind(enum.IntEnum):
     TIMED = 0
     # No longer a point: kept only because other maps build on its map.
     HIDDEN = 1
+    # The VM as it was just before a rewind, and just after it
+    SAFETY = 2
+    REWIND = 3
 
 
 RECORD = np.dtype(

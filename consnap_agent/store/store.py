@@ -58,13 +58,16 @@ class Store:
         self._header = self._header or self._read_header()
         return self._header is not None
 
-    @property
-    def header(self) -> Header:
-        self.exists()
-        if not self._header:
+    def check_exists(self) -> None:
+        if not self.exists():
             raise StoreError(
                 f"{self} is not a ConSnap store; give the directory that `consnap protect` wrote"
             )
+
+    @property
+    def header(self) -> Header:
+        self.check_exists()
+        assert self._header
         return self._header
 
     def check_writable(self) -> None:

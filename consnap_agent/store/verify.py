@@ -75,7 +75,7 @@ class _Verifier:
     def _bad_entries(self, point: Point) -> Entries:
         history = self._history
         parent = history.catalog.record(point.parent)
-        if not parent or parent.shape != point.shape or parent.id in self._unresolvable:
+        if not parent or parent.id in self._unresolvable or not history.same_layout(parent, point):
             # Such as a chain's start: nothing is known of it yet.
             return self._check_data(history.shape(point), history.changes(point, None))
 

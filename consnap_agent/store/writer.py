@@ -10,16 +10,25 @@ import xxhash
 import zstandard
 
 from consnap_agent.errors import Damaged, ProtocolError
-from consnap_agent.machine import DEVICES, Bytes, EpochId, Identity, Indexes, Instant, Region, Shape
-from consnap_agent.store import appending, damage, documents, maps, names, pages, records
+from consnap_agent.machine import (
+    DEVICES,
+    PAGE_SIZE,
+    Bytes,
+    EpochId,
+    Identity,
+    Indexes,
+    Instant,
+    Region,
+    Shape,
+)
+from consnap_agent.store import appending, damage, documents, maps, names, pages, records, reserve
 from consnap_agent.store.clock import HistoryClock
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.store.store import Store
-from consnap_agent.units import MIB, MILLISECOND
+from consnap_agent.units import MILLISECOND
 
-RESERVE_SIZE = 64 * MIB
 _ZSTD_LEVEL = 1
 # Beyond this many batches, scanning the state is cheaper than remembering them.
 _MAX_BATCHES = 256
@@ -31,7 +40,6 @@ class _Pending:
 
     start: int
     units: list[Indexes] = dataclasses.field(default_factory=list)
-    stored_bytes: int = 0
     received_bytes: int = 0
 
 
@@ -42,7 +50,8 @@ class Writer:
     OSError, nothing but `recover` or `close` may be called.
     """
 
-    def __init__(self, store: Store, vm: Identity) -> None:
+    def __init__(self, store: Store, vm: Identity, segment_size: int = reserve.SIZE) -> None:
+        self._segment_size = segment_size
         self._store = store
         self._backend = store.backend
         self._compressor = zstandard.ZstdCompressor(level=_ZSTD_LEVEL)
@@ -87,46 +96,55 @@ class Writer:
             number = appending.delete_uncommitted(self._backend, self.newest)
             self._log = appending.Log(self._backend, max(number, self._log.number + 1))
             self.stand_on(history, self.newest)
-        # A damaged last record keeps its id, so the journal cannot go on from the one before.
-        intact = self.newest and self.newest.id == self._next_id - 1
-        self._journal.resume(self.newest if intact else None)
-        self._backend.reserve(names.RESERVE, RESERVE_SIZE)
+        self._resumed = False
+
+    def _make_ready(self) -> None:
+        """All that needs room waits until here, so that a full store can still be opened."""
+        self._log.size_limit = min(reserve.require(self._backend) // 2, self._segment_size)
+        if not self._resumed:
+            # A damaged last record keeps its id, so the journal cannot go on from the one before.
+            intact = self.newest and self.newest.id == self._next_id - 1
+            self._journal.resume(self.newest if intact else None)
+            self._resumed = True
 
     def stand_on(self, history: History, point: Point | None) -> None:
         """Make `point` the parent of the next."""
         self.parent = point
+        # What the engine must send the changes since, unless `carrying`; None for everything
         self.base_epoch: EpochId | None = None
-        self._shape: Shape | None = None
-        self._state = maps.empty()
+        self.carrying = False
+        self.shape: Shape | None = None
+        self.state = maps.empty()
         self._chain: list[Point] = []
         self._undelivered: dict[Region, int] = {}
         self._pending = _Pending(self._log.position)
         self._healing = False
-        if point:
-            # With no usable parent, the next point is stored whole.
-            with contextlib.suppress(Damaged):
-                self._state = history.state(point)
-                self._chain = history.chain(point)[::-1]
-                self._shape = history.shape(point)
-                self._shape_key = point.shape
-                self.base_epoch = EpochId(point.series, point.epoch)
-                self._forget(damage.absent(history, self._state))
+        if not point:
+            return
+        try:
+            self.state, self._chain = history.state(point), history.chain(point)[::-1]
+        except Damaged:
+            # The next point is stored whole, and owes nothing to this one.
+            self.parent = None
+            return
+        self.shape, self._shape_key = history.shape(point), point.shape
+        self.base_epoch = EpochId(point.series, point.epoch)
+        self.forget(damage.absent(history, self.state))
 
-    def _forget(self, bad: Indexes) -> None:
-        """Have the engine send everything again, and store these units afresh."""
-        if len(bad):
-            self._state[bad] = maps.empty(1)
+    def forget(self, units: Indexes) -> None:
+        """Have the engine send everything again, and store these damaged units afresh."""
+        if len(units) and self.shape:
+            self.state[units] = maps.empty(1)
             self._chain = []
-            self.base_epoch = None
+            self.base_epoch, self.carrying = None, False
+            self._undelivered = {r: r.units for r in self.shape.regions if r != DEVICES}
 
-    def heal(self) -> bool:
-        """Act on what `verify` has found. If True, the next epoch must not carry."""
-        if self._healing or (positions := damage.reported(self._backend)) is None:
-            return False
-        self._healing = True
-        self._chain = []
-        self._forget(np.flatnonzero(np.isin(self._state["position"], positions)))
-        return True
+    def heal(self) -> None:
+        """Act on what `verify` has found. Call before an epoch."""
+        if not self._healing and (positions := damage.reported(self._backend)) is not None:
+            self._healing = True
+            self._chain = []
+            self.forget(np.flatnonzero(np.isin(self.state["position"], positions)))
 
     @property
     def uncommitted_bytes(self) -> int:
@@ -134,8 +152,9 @@ class Writer:
         return self._pending.received_bytes
 
     def begin(self, instant: Instant) -> None:
-        self._instant = instant
-        if instant.shape != self._shape:
+        self._make_ready()
+        self._instant, self.carrying = instant, True
+        if instant.shape != self.shape:
             self._reshape(instant.shape)
         size = DEVICES.unit_size
         rows = np.frombuffer(instant.devices + bytes(-len(instant.devices) % size), np.uint8)
@@ -148,12 +167,16 @@ class Writer:
         if documents.bad_copies(self._backend, names.shape(self._shape_key)):
             documents.write(self._backend, names.shape(self._shape_key), value)
 
-        old_spans = self._shape.spans if self._shape else {}
+        if self.shape and self.shape.regions == shape.regions:
+            self.shape = shape
+            return
+
+        old_spans = self.shape.spans if self.shape else {}
         known = {(r.kind, r.name, r.unit_size): span for r, span in old_spans.items()}
         state = maps.empty(shape.units)
         for region, span in shape.spans.items():
             if old_span := known.get((region.kind, region.name, region.unit_size)):
-                entries = maps.with_data(self._state[old_span][: region.units])
+                entries = maps.with_data(self.state[old_span][: region.units])
                 entries["unit"] = entries["unit"].astype(np.int64) + span.start - old_span.start
                 maps.apply(state, entries)
 
@@ -162,24 +185,23 @@ class Writer:
             for region in shape.regions
             if region != DEVICES
         }
-        self._shape, self._state, self._chain = shape, state, []
+        self.shape, self.state, self._chain = shape, state, []
 
     def _first_unit(self, region: Region, delivered: int) -> int:
-        assert self._shape
+        assert self.shape
         if self._undelivered.get(region):
             self._undelivered[region] = max(self._undelivered[region] - delivered, 0)
-        return int(self._shape.spans[region].start)
+        return int(self.shape.spans[region].start)
 
     def put(self, region: Region, units: Indexes, rows: Bytes) -> int:
         """Return the bytes written. Zeroes, and units that are as they were, cost none."""
         units = units + self._first_unit(region, len(units))
         self._pending.received_bytes += rows.nbytes
-        hashes = pages.hash_rows(rows, self._seed)
-        zero_hash = pages.hash_rows(np.zeros((1, region.unit_size), np.uint8), self._seed)
-        zero = (hashes == zero_hash).all(axis=1)
+        hashes = pages.identify(rows, self._seed)
+        zero = ~hashes.any(axis=1)
         self._wipe(units[zero])
 
-        fresh = np.flatnonzero(~zero & (hashes != self._state["hash"][units]).any(axis=1))
+        fresh = np.flatnonzero(~zero & (hashes != self.state["hash"][units]).any(axis=1))
         if not len(fresh):
             return 0
         frames = list(map(self._compressor.compress, map(rows.__getitem__, fresh.tolist())))
@@ -192,24 +214,23 @@ class Writer:
         entries["length"] = lengths
         entries["position"] = self._log.append_data(data) + np.cumsum(lengths) - lengths
         self._change(entries)
-        self._pending.stored_bytes += len(data)
         return len(data)
 
     def put_zeroes(self, region: Region, runs: Indexes) -> None:
         firsts, counts = runs.T
         start = self._first_unit(region, int(counts.sum()))
         for first, count in zip((firsts + start).tolist(), counts.tolist(), strict=True):
-            self._wipe(np.flatnonzero(self._state["length"][first : first + count]) + first)
+            self._wipe(np.flatnonzero(self.state["length"][first : first + count]) + first)
 
     def _wipe(self, units: Indexes) -> None:
-        if len(units) and len(units := units[self._state["length"][units] > 0]):
+        if len(units) and len(units := units[self.state["length"][units] > 0]):
             entries = maps.empty(len(units))
             entries["unit"] = units
             entries["position"] = self._pending.start
             self._change(entries)
 
     def _change(self, entries: Entries) -> None:
-        maps.apply(self._state, entries)
+        maps.apply(self.state, entries)
         if len(self._pending.units) <= _MAX_BATCHES:
             self._pending.units.append(entries["unit"].astype(np.int64))
 
@@ -218,22 +239,13 @@ class Writer:
 
     def _map_since(self, base: Point | None) -> Entries:
         if not base:
-            return maps.with_data(self._state)
+            return maps.with_data(self.state)
         if base is self._chain[-1] and len(self._pending.units) <= _MAX_BATCHES:
             units = np.concatenate([np.empty(0, np.int64), *self._pending.units])
-            return maps.select(self._state, np.unique(units))
-        return maps.select(self._state, self._state["position"] >= base.end)
+            return maps.select(self.state, np.unique(units))
+        return maps.select(self.state, self.state["position"] >= base.end)
 
-    def _changed_bytes(self, entries: Entries, kind: str) -> int:
-        assert self._shape
-        units = entries["unit"][entries["position"] >= self._pending.start]
-        return sum(
-            region.unit_size * int(np.diff(np.searchsorted(units, [span.start, span.stop]))[0])
-            for region, span in self._shape.spans.items()
-            if region.kind == kind
-        )
-
-    def commit(self, started: int, gap_after: int, kind: Kind = Kind.TIMED) -> Point:
+    def commit(self, started: int, gap_after: int = 2**63, kind: Kind = Kind.TIMED) -> Point:
         """Make the point durable, and then visible.
 
         `started` is when its epoch began, on the monotonic clock. A longer time than
@@ -241,7 +253,7 @@ class Writer:
         """
         if any(self._undelivered.values()):
             raise ProtocolError("QEMU's engine left out part of the VM; restart the protection")
-        if not self._pending.stored_bytes:
+        if self._log.position == self._pending.start:
             # Positions date the entries, so each point must have some of its own.
             self._log.append_data(b"\0")
 
@@ -254,6 +266,7 @@ class Writer:
         clock = self._clock.reading(instant.taken_at, self.newest)
         self._log.sync()
 
+        own = maps.select(entries, entries["position"] >= self._pending.start)
         silence = clock - self.newest.clock if self.newest else 0
         point = Point(
             id=point_id,
@@ -264,9 +277,9 @@ class Writer:
             end=self._log.position,
             shape=self._shape_key,
             series=instant.epoch.series,
-            disk_bytes=self._changed_bytes(entries, "disk"),
-            stored_bytes=self._pending.stored_bytes + maps.stored_size(len(entries)) + records.SIZE,
-            ram_pages=self._changed_bytes(entries, "ram") // DEVICES.unit_size,
+            disk_bytes=maps.covered_bytes(instant.shape, own, "disk"),
+            stored_bytes=int(own["length"].sum()) + maps.stored_size(len(entries)) + records.SIZE,
+            ram_pages=maps.covered_bytes(instant.shape, own, "ram") // PAGE_SIZE,
             epoch=instant.epoch.number % 2**32,
             map_file=self._log.number,
             map_offset=map_offset,
@@ -283,7 +296,7 @@ class Writer:
         self._journal.append(point)
 
         self.newest = self.parent = point
-        self.base_epoch = instant.epoch
+        self.base_epoch, self.carrying = instant.epoch, False
         self._chain = [*chain, point]
         self._next_id += 1
         self._pending = _Pending(point.end)

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -16,8 +17,10 @@ from consnap_agent.engines.base import Data, Zeroes
 from consnap_agent.engines.cow import CowEngine
 from consnap_agent.flush import FlushController
 from consnap_agent.machine import Instant
+from consnap_agent.monitors.address import Address
 from consnap_agent.monitors.qmp import QmpMonitor
 from consnap_agent.progress import Progress
+from consnap_agent.protection import Protection
 from consnap_agent.restore.export import export
 from consnap_agent.store.file_backend import FileBackend
 from consnap_agent.store.store import Store
@@ -33,6 +36,10 @@ def consnap(*arguments, status=0, **options):
     return result
 
 
+def start(*arguments):
+    return subprocess.Popen([CONSNAP, *map(str, arguments)])
+
+
 def refusal(*arguments, **options):
     """Run a command that must fail with one line, and return the line."""
     result = consnap(*arguments, status=None, **options)
@@ -46,8 +53,8 @@ def points(store):
     return json.loads(consnap("points", "--store", store, "-f", "json").stdout)
 
 
-def status(store):
-    return json.loads(consnap("status", "--store", store, "-f", "json").stdout)
+def status(store, *arguments):
+    return json.loads(consnap("status", "--store", store, "-f", "json", *arguments).stdout)
 
 
 def open_store(path):
@@ -64,7 +71,7 @@ def newest_id(path):
 
 def record(path, point_id):
     with open_store(path).reading() as history:
-        return history.find(str(point_id))
+        return history.point(point_id)
 
 
 @contextlib.contextmanager
@@ -89,16 +96,23 @@ def clock_drift(vm, seconds):
     return offset() - before
 
 
-def tree(folder):
+def flip_a_bit(store, entry):
+    """Damage the stored bytes of one entry of a map."""
+    segment, offset = divmod(int(entry["position"]) + int(entry["length"]) - 9, 2**32)
+    with open(store / f"segments/{segment:010d}", "r+b") as file:
+        os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 1]), offset)
+
+
+def tree(*folders):
     """Every file's bytes and time of change, to show that nothing was touched."""
-    paths = [Path(folder), *Path(folder).rglob("*")] if Path(folder).exists() else []
+    paths = [path for top in folders if top.exists() for path in (top, *top.rglob("*"))]
     return {p: (p.stat().st_mtime_ns, p.is_file() and hash(p.read_bytes())) for p in paths}
 
 
 def differences(store, point_id, expected):
     """Export a point, and compare it with what the oracle dumped."""
     with tempfile.TemporaryDirectory() as folder, open_store(store).reading() as history:
-        export(history, history.find(str(point_id)), Path(folder))
+        export(history, history.point(point_id), Path(folder))
         return oracle.read_export(folder).differences(expected)
 
 
@@ -113,18 +127,22 @@ def restored(vm, store, point="latest", **options):
     shutil.rmtree(folder)
 
 
-class Protect:
-    """`consnap protect` in the background."""
+def protection(vm, backend, **settings):
+    return Protection(Address("qmp", str(vm.qmp_path)), Store(backend), conf.load(**settings))
 
-    def __init__(self, vm, store, *arguments, **popen):
+
+class Protect:
+    """`consnap protect` in the background, of a Vm or of a domain's name."""
+
+    def __init__(self, vm, store, *arguments):
         self.store = store
-        self._log = Path(tempfile.mkstemp(dir=vm.folder, suffix=".protect")[1])
-        command = [CONSNAP, "protect", "--qmp", vm.qmp_path, "--store", store, *arguments]
-        with open(self._log, "w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, **popen)
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        address = ["--domain", vm] if isinstance(vm, str) else ["--qmp", vm.qmp_path]
+        command = [CONSNAP, "protect", *address, "--store", store, *arguments]
+        self.process = subprocess.Popen(command, stdout=self._log, stderr=self._log)
 
     def output(self):
-        return self._log.read_text()
+        return os.pread(self._log.fileno(), 2**24, 0).decode()
 
     def progress(self):
         return Progress.read(FileBackend(str(self.store))) or Progress(0)

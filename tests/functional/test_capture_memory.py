@@ -70,9 +70,7 @@ def test_several_blocks_with_shared_memory_video_ram_and_ram_above_4_gib(new_vm,
     vram = vm.run("head -c 18 $(dirname $(grep -l 0x030000 /sys/bus/pci/devices/*/class))/resource")
 
     def scribble(value):
-        vm.run(
-            f"for n in low high; do workload noise 4 | dd conv=notrunc of=/run/$n/f; done"
-        )
+        vm.run("for n in low high; do workload noise 4 | dd conv=notrunc of=/run/$n/f; done")
         vm.run(f"devmem {int(vram, 16) + MIB} 32 {value}")
 
     with rig.Session(vm, store, **ALWAYS_PROTECT) as session:

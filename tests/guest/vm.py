@@ -88,125 +88,20 @@ class Load:
     errors: int
 
 
-class Vm:
-    """One QEMU. `qmp_path` is left free for ConSnap; this class has a monitor of its own."""
+class Guest:
+    """The guest's shell, on a connected socket."""
 
-    def __init__(self, folder, *, memory="192M", cpus=1, disks=(), extra=(), qemu=None, **popen):
-        self.folder = Path(folder)
-        self.folder.mkdir(exist_ok=True)
-        self.options = {"memory": memory, "cpus": cpus, "disks": list(disks), "extra": list(extra)}
-        self.qmp_path = self.folder / "qmp"
-        self.events = []
-        self.qemu = qemu or patched_qemu()
-        self._popen = popen
+    def __init__(self, shell, logs):
+        self._shell = shell
+        self._logs = logs
         self._tags = itertools.count(time.monotonic_ns() // 1000)
-        self._resources = contextlib.ExitStack()
 
-    def arguments(self):
-        options, folder = self.options, self.folder
-        return [
-            *("-nodefaults", "-display", "none", "-accel", ACCEL),
-            *("-m", options["memory"], "-smp", str(options["cpus"])),
-            *("-kernel", f"{guest_files()}/vmlinuz", "-initrd", f"{guest_files()}/initramfs"),
-            *("-append", KERNEL_ARGUMENTS),
-            *("-serial", f"file:{folder}/console.log"),
-            *("-serial", f"unix:{folder}/shell,server=on,wait=off"),
-            *("-qmp", f"unix:{folder}/qmp,server=on,wait=off"),
-            *("-qmp", f"unix:{folder}/qmp-own,server=on,wait=off"),
-            *options["extra"],
-            *(word for disk in options["disks"] for word in disk.arguments()),
-        ]
-
-    def launch(self, *more):
-        """Start QEMU with the guest paused."""
-        for name in ("shell", "qmp-own"):
-            (self.folder / name).unlink(missing_ok=True)
-        with open(self.folder / "qemu.log", "w") as log:
-            command = [self.qemu, *self.arguments(), "-S", *more]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, **self._popen)
-        self._resources.callback(self.process.wait)
-        self._resources.callback(self.process.kill)
-        self._shell = self._connect("shell")
-        self._monitor = QEMUMonitorProtocol(self._connect("qmp-own"))
-        self._resources.callback(self._close_monitor)
-        try:
-            self._monitor.connect()
-        except Exception as error:
-            raise RuntimeError(f"QEMU did not start: {self.log()}") from error
-        self._monitor.settimeout(PATIENCE)
-        return self
-
-    def _connect(self, name):
-        sock = self._resources.enter_context(socket.socket(socket.AF_UNIX))
-
-        def connected():
-            assert self.process.poll() is None, f"QEMU ended: {self.log()}"
-            return sock.connect_ex(str(self.folder / name)) == 0
-
-        wait_for(connected, f"QEMU's socket {name}")
-        return sock
-
-    def _close_monitor(self):
-        with contextlib.suppress(Exception):
-            self._monitor.close()
-
-    def boot(self):
-        self.launch().qmp("cont")
-        return self.wait_for_boot()
+    def log(self):
+        return "".join(path.read_text(errors="replace") for path in self._logs if path.exists())
 
     def wait_for_boot(self):
         self._read_until(rb"@ready")
         return self
-
-    def load(self, stream):
-        """Start from a migration stream, and leave the guest paused."""
-        with open(stream, "rb") as file:
-            self._popen["pass_fds"] = [file.fileno()]
-            self.launch("-incoming", f"fd:{file.fileno()}")
-            del self._popen["pass_fds"]
-        try:
-            wait_for(lambda: self.status() != "inmigrate", "the stream to load")
-        except Exception as error:
-            raise RuntimeError(f"the stream did not load: {self.log()}") from error
-        return self
-
-    def restored(self, exported, folder, qemu=STOCK_QEMU):
-        """Return the same machine, not yet started, on an export's disks."""
-        disks = [
-            dataclasses.replace(disk, path=Path(exported, f"{disk.id}.qcow2"), format="qcow2")
-            for disk in self.options["disks"]
-        ]
-        return Vm(folder, qemu=qemu, **self.options | {"disks": disks})
-
-    def kill(self):
-        self._resources.close()
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *exception):
-        self.kill()
-
-    def log(self):
-        files = (self.folder / name for name in ("qemu.log", "console.log"))
-        return "".join(path.read_text(errors="replace") for path in files if path.exists())
-
-    def qmp(self, command, **arguments):
-        result = self._monitor.cmd(
-            command, **{name.replace("_", "-"): value for name, value in arguments.items()}
-        )
-        self.events += self._monitor.get_events()
-        return result
-
-    def hmp(self, line):
-        return self.qmp("human-monitor-command", command_line=line)
-
-    def status(self):
-        return self.qmp("query-status")["status"]
-
-    def event_names(self):
-        self.status()
-        return [event["event"] for event in self.events]
 
     def _read_until(self, pattern, patience=PATIENCE):
         self._shell.settimeout(patience)
@@ -261,3 +156,116 @@ class Vm:
         assert loads
         assert not re.search(r"BUG:|Oops|I/O error|Kernel panic", self.log())
         return loads
+
+
+class Vm(Guest):
+    """One QEMU. `qmp_path` is left free for ConSnap; this class has a monitor of its own."""
+
+    def __init__(self, folder, *, memory="192M", cpus=1, disks=(), extra=(), qemu=None, **popen):
+        self.folder = Path(folder)
+        self.folder.mkdir(exist_ok=True)
+        self.options = {"memory": memory, "cpus": cpus, "disks": list(disks), "extra": list(extra)}
+        self.qmp_path = self.folder / "qmp"
+        self.events = []
+        self.qemu = qemu or patched_qemu()
+        self._popen = popen
+        super().__init__(None, [self.folder / "qemu.log", self.folder / "console.log"])
+        self._resources = contextlib.ExitStack()
+
+    def arguments(self):
+        options, folder = self.options, self.folder
+        return [
+            *("-nodefaults", "-display", "none", "-accel", ACCEL),
+            *("-m", options["memory"], "-smp", str(options["cpus"])),
+            *("-kernel", f"{guest_files()}/vmlinuz", "-initrd", f"{guest_files()}/initramfs"),
+            *("-append", KERNEL_ARGUMENTS),
+            *("-serial", f"file:{folder}/console.log"),
+            *("-serial", f"unix:{folder}/shell,server=on,wait=off"),
+            *("-qmp", f"unix:{folder}/qmp,server=on,wait=off"),
+            *("-qmp", f"unix:{folder}/qmp-own,server=on,wait=off"),
+            *options["extra"],
+            *(word for disk in options["disks"] for word in disk.arguments()),
+        ]
+
+    def launch(self, *more):
+        """Start QEMU with the guest paused."""
+        for name in ("shell", "qmp-own"):
+            (self.folder / name).unlink(missing_ok=True)
+        with open(self.folder / "qemu.log", "w") as log:
+            command = [self.qemu, *self.arguments(), "-S", *more]
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, **self._popen)
+        self._resources.callback(self.process.wait)
+        self._resources.callback(self.process.kill)
+        self._shell = self._connect("shell")
+        self._monitor = QEMUMonitorProtocol(self._connect("qmp-own"))
+        self._resources.callback(self._close_monitor)
+        try:
+            self._monitor.connect()
+        except Exception as error:
+            raise RuntimeError(f"QEMU did not start: {self.log()}") from error
+        self._monitor.settimeout(PATIENCE)
+        return self
+
+    def _connect(self, name):
+        sock = self._resources.enter_context(socket.socket(socket.AF_UNIX))
+
+        def connected():
+            assert self.process.poll() is None, f"QEMU ended: {self.log()}"
+            return sock.connect_ex(str(self.folder / name)) == 0
+
+        wait_for(connected, f"QEMU's socket {name}")
+        return sock
+
+    def _close_monitor(self):
+        with contextlib.suppress(Exception):
+            self._monitor.close()
+
+    def boot(self):
+        self.launch().qmp("cont")
+        return self.wait_for_boot()
+
+    def load(self, stream):
+        """Start from a migration stream, and leave the guest paused."""
+        with open(stream, "rb") as file:
+            self._popen["pass_fds"] = [file.fileno()]
+            self.launch("-incoming", f"fd:{file.fileno()}")
+            del self._popen["pass_fds"]
+        try:
+            wait_for(lambda: self.status() != "inmigrate", "the stream to load")
+        except Exception as error:
+            raise RuntimeError(f"the stream did not load: {self.log()}") from error
+        return self
+
+    def restored(self, exported, folder, qemu=STOCK_QEMU):
+        """Return the same machine, not yet started, on an export's disks."""
+        disks = [
+            dataclasses.replace(disk, path=Path(exported, f"{disk.id}.qcow2"), format="qcow2")
+            for disk in self.options["disks"]
+        ]
+        return Vm(folder, qemu=qemu, **self.options | {"disks": disks})
+
+    def kill(self):
+        self._resources.close()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.kill()
+
+    def qmp(self, command, **arguments):
+        result = self._monitor.cmd(
+            command, **{name.replace("_", "-"): value for name, value in arguments.items()}
+        )
+        self.events += self._monitor.get_events()
+        return result
+
+    def hmp(self, line):
+        return self.qmp("human-monitor-command", command_line=line)
+
+    def status(self):
+        return self.qmp("query-status")["status"]
+
+    def event_names(self):
+        self.status()
+        return [event["event"] for event in self.events]

@@ -28,4 +28,7 @@ bool consnap_holds_requests(VirtIODevice *vdev);
  */
 bool consnap_is_resuming(void);
 
+/* False while a rewind is half done.  Call with the BQL held. */
+bool consnap_may_run(Error **errp);
+
 #endif

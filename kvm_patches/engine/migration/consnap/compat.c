@@ -7,12 +7,16 @@
 #include "qemu/osdep.h"
 #include "block/block_int.h"
 #include "exec/exec-all.h"
+#include "migration/blocker.h"
 #include "migration/misc.h"
+#include "migration/savevm.h"
+#include "qapi/error.h"
 #include "qapi/qapi-commands-run-state.h"
 #include "qapi/qmp/qdict.h"
 #include "qemu/seqlock.h"
 #include "softmmu/timers-state.h"
 #include "sysemu/cpu-timers.h"
+#include "sysemu/cpus.h"
 #include "compat.h"
 
 void consnap_compat_stop_ticks(ConsnapTicks *ticks)
@@ -31,6 +35,29 @@ void consnap_compat_catch_up_ticks(const ConsnapTicks *ticks)
     timers_state.cpu_ticks_enabled = 1;
     seqlock_write_unlock(&timers_state.vm_clock_seqlock,
                          &timers_state.vm_clock_lock);
+}
+
+int consnap_compat_load_devices(QEMUFile *f)
+{
+    /* This guard against a TSC that runs backwards would undo the rewind's. */
+    timers_state.cpu_ticks_prev = 0;
+    cpu_synchronize_all_pre_loadvm();
+    return qemu_load_device_state(f);
+}
+
+/* Takes *@reason, and sets it to NULL on failure. */
+bool consnap_compat_block_migration(Error **reason, Error **errp)
+{
+    if (migrate_add_blocker_internal(*reason, errp) < 0) {
+        g_clear_pointer(reason, error_free);
+    }
+    return *reason;
+}
+
+void consnap_compat_unblock_migration(Error **reason)
+{
+    migrate_del_blocker(*reason);
+    g_clear_pointer(reason, error_free);
 }
 
 RunState consnap_compat_runstate(void)
@@ -111,6 +138,30 @@ void consnap_compat_drain(BlockBackend *blk)
     aio_context_acquire(ctx);
     blk_drain(blk);
     aio_context_release(ctx);
+}
+
+int consnap_compat_write(BlockBackend *blk, int64_t offset, int64_t bytes,
+                         const void *data)
+{
+    AioContext *ctx = blk_get_aio_context(blk);
+    int ret;
+
+    aio_context_acquire(ctx);
+    ret = data ? blk_pwrite(blk, offset, bytes, data, 0)
+               : blk_pwrite_zeroes(blk, offset, bytes, BDRV_REQ_MAY_UNMAP);
+    aio_context_release(ctx);
+    return ret;
+}
+
+int consnap_compat_flush(BlockBackend *blk)
+{
+    AioContext *ctx = blk_get_aio_context(blk);
+    int ret;
+
+    aio_context_acquire(ctx);
+    ret = blk_flush(blk);
+    aio_context_release(ctx);
+    return ret;
 }
 
 int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,

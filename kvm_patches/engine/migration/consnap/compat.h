@@ -36,6 +36,11 @@ void consnap_compat_stop_ticks(ConsnapTicks *ticks);
 /* Restart it where it would be had it never stopped. */
 void consnap_compat_catch_up_ticks(const ConsnapTicks *ticks);
 
+/* Load what qemu_save_device_state() wrote into a stopped, reset machine. */
+int consnap_compat_load_devices(QEMUFile *f);
+bool consnap_compat_block_migration(Error **reason, Error **errp);
+void consnap_compat_unblock_migration(Error **reason);
+
 RunState consnap_compat_runstate(void);
 bool consnap_compat_is_migrating(void);
 
@@ -49,6 +54,10 @@ const char *consnap_compat_image_node(BlockBackend *blk);
 bool consnap_compat_is_encrypted(BlockBackend *blk);
 bool consnap_compat_is_drained(BlockBackend *blk);
 void consnap_compat_drain(BlockBackend *blk);
+/* From the main loop.  A NULL @data stands for zeroes. */
+int consnap_compat_write(BlockBackend *blk, int64_t offset, int64_t bytes,
+                         const void *data);
+int consnap_compat_flush(BlockBackend *blk);
 /* How many bytes from @offset the image knows to be zero */
 int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,
                                                       int64_t offset,

@@ -99,14 +99,19 @@ typedef struct ConsnapEngine {
     uint64_t copy_ahead_size;
     bool skip_copy_on_write;
 
+    /* Guarded by the BQL */
+    bool paused_for_agent;      /* by stay-paused, and not resumed since */
+    uint64_t rewind_token;
+
     /* Guarded by lock */
     ConsnapPhase phase;
     ConsnapOutcome outcome;
     char *reason;
     ConsnapCounters counters;
     bool stay_paused;
-    bool capture_wanted;
+    void (*task)(void);         /* what the save thread is to do, or does */
     bool detach_wanted;
+    bool detaching;             /* the save thread takes no more tasks */
     unsigned disk_users;        /* coroutines that are saving clusters */
     ConsnapEpochId epoch;       /* the latest to start */
     uint64_t acked_epoch;
@@ -198,6 +203,7 @@ void consnap_disk_save_some_locked(ConsnapRegion *r);
 void consnap_layout_init(void);
 bool consnap_layout_refresh(Error **errp);
 bool consnap_layout_check(void);
+ConsnapMachine *consnap_layout_describe(void);
 void consnap_layout_forget(void);
 void consnap_layout_drop_locked(ConsnapRegion *r);
 
@@ -205,7 +211,7 @@ void consnap_layout_drop_locked(ConsnapRegion *r);
 bool consnap_check_machine(Error **errp);
 bool consnap_check_devices(Error **errp);
 bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp);
-bool consnap_check_ready(Error **errp);
+bool consnap_check_ready(bool for_rewind, Error **errp);
 
 /* pause.c */
 typedef struct ConsnapInstant {
@@ -214,6 +220,7 @@ typedef struct ConsnapInstant {
     GByteArray *devices;        /* the rest of it, after its RAM */
 } ConsnapInstant;
 
+void consnap_pause_init(void);
 void consnap_hold_requests(void);
 bool consnap_take_instant(ConsnapInstant *instant);
 void consnap_instant_clear(ConsnapInstant *instant);
@@ -228,7 +235,15 @@ void consnap_stream_send_instant(ConsnapInstant *instant);
 bool consnap_stream_send_queued(ConsnapQueue queue);
 void consnap_stream_send_end(ConsnapEpochEnd *end);
 
+/* rewind.c; all but the last need the BQL */
+bool consnap_is_half_rewound(void);
+bool consnap_rewind_reset(Error **errp);
+bool consnap_rewind_prepare_load(int fd, bool resume, Error **errp);
+void consnap_run_load(void);
+
 /* epoch.c */
+void consnap_run_epoch(void);
+void consnap_in_main_loop(void (*function)(void *), void *opaque);
 void *consnap_save_thread(void *opaque);
 void consnap_release_if_abandoned(void);
 

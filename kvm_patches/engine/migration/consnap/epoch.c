@@ -9,6 +9,7 @@
 #include "qemu/main-loop.h"
 #include "qemu/rcu.h"
 #include "qemu/timer.h"
+#include "sysemu/runstate.h"
 #include "compat.h"
 #include "engine.h"
 #include "trace.h"
@@ -26,7 +27,7 @@ static void begin_epoch(void)
     Error *err = NULL;
 
     consnap_compat_bql_lock();
-    if (consnap_check_ready(&err)) {
+    if (consnap_check_ready(consnap.stay_paused, &err)) {
         outcome = CONSNAP_OUTCOME_UNSUPPORTED;
         if (consnap_check_machine(&err) && consnap_layout_refresh(&err)) {
             consnap_dirty_log_start();
@@ -198,19 +199,21 @@ static void end_epoch(void)
     trace_consnap_epoch_end(consnap.epoch.number,
                             ConsnapOutcome_str(end.outcome));
     /* The agent may ask for the next epoch as soon as it reads the end. */
-    consnap.capture_wanted = false;
+    consnap.task = NULL;
     consnap_unlock();
 
     consnap_stream_send_end(&end);
     g_free(end.reason);
 }
 
-static void run_epoch(void)
+void consnap_run_epoch(void)
 {
     begin_epoch();
-    run_rounds();
+    if (consnap_stream_is_alive()) {
+        run_rounds();
+    }
 
-    if (consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
+    if (consnap_stream_is_alive() && consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
         ConsnapInstant instant;
 
         consnap_hold_requests();
@@ -226,34 +229,73 @@ static void run_epoch(void)
     end_epoch();
 }
 
-/* Lives as long as the agent's connection, and cleans up after it. */
-void *consnap_save_thread(void *opaque)
+typedef struct MainLoopCall {
+    void (*function)(void *);
+    void *opaque;
+    QemuSemaphore done;
+} MainLoopCall;
+
+static void main_loop_bh(void *opaque)
 {
-    rcu_register_thread();
+    MainLoopCall *call = opaque;
 
-    while (consnap_stream_is_alive()) {
-        bool wanted;
+    call->function(call->opaque);
+    qemu_sem_post(&call->done);
+}
 
-        consnap_lock();
-        wanted = consnap.capture_wanted;
-        consnap_unlock();
-        if (wanted) {
-            run_epoch();
-        } else {
-            consnap_stream_wait(-1);
-        }
+/*
+ * Call @function where monitor commands run, and wait for it.  Unlike holding
+ * the BQL, this keeps them out even while @function waits for something.
+ */
+void consnap_in_main_loop(void (*function)(void *), void *opaque)
+{
+    MainLoopCall call = { .function = function, .opaque = opaque };
+
+    qemu_sem_init(&call.done, 0);
+    aio_bh_schedule_oneshot(iohandler_get_aio_context(), main_loop_bh, &call);
+    qemu_sem_wait(&call.done);
+    qemu_sem_destroy(&call.done);
+}
+
+static void finish_detaching(void *opaque)
+{
+    /* An agent that dies must not leave the guest paused. */
+    if (consnap.paused_for_agent && runstate_check(RUN_STATE_PAUSED)) {
+        vm_start();
     }
-
-    consnap_wp_close();
-    consnap_staging_destroy();
-
-    consnap_compat_bql_lock();
     if (consnap.detach_wanted) {
         consnap_layout_forget();
     }
     consnap_stream_close();
     consnap.attached = false;
-    consnap_compat_bql_unlock();
+}
+
+/* Lives as long as the agent's connection, and cleans up after it. */
+void *consnap_save_thread(void *opaque)
+{
+    rcu_register_thread();
+
+    for (;;) {
+        /* A task that was accepted still runs, to give back what it holds. */
+        bool alive = consnap_stream_is_alive();
+        void (*task)(void);
+
+        consnap_lock();
+        task = consnap.task;
+        consnap.detaching = !alive;
+        consnap_unlock();
+        if (task) {
+            task();
+        } else if (alive) {
+            consnap_stream_wait(-1);
+        } else {
+            break;
+        }
+    }
+
+    consnap_wp_close();
+    consnap_staging_destroy();
+    consnap_in_main_loop(finish_detaching, NULL);
 
     rcu_unregister_thread();
     return NULL;

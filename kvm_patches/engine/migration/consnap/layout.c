@@ -5,9 +5,12 @@
  */
 
 #include "qemu/osdep.h"
+#include "hw/boards.h"
 #include "hw/qdev-core.h"
 #include "migration/consnap.h"
+#include "qapi/clone-visitor.h"
 #include "qapi/error.h"
+#include "qapi/qapi-builtin-visit.h"
 #include "sysemu/hostmem.h"
 #include "sysemu/reset.h"
 #include "compat.h"
@@ -16,6 +19,7 @@
 
 /* Whether devices have come or gone unchecked.  Guarded by the BQL. */
 static bool devices_changed = true;
+static strList *devices;
 
 /* Call with the BQL held too. */
 void consnap_layout_drop_locked(ConsnapRegion *r)
@@ -252,17 +256,34 @@ static bool refresh_disks(Error **errp)
     return true;
 }
 
+static int list_device(Object *obj, void *opaque)
+{
+    DeviceState *dev = (DeviceState *)object_dynamic_cast(obj, TYPE_DEVICE);
+
+    if (dev && dev->realized) {
+        g_autofree char *address = qdev_get_dev_path(dev);
+
+        QAPI_LIST_PREPEND(devices, g_strjoin(" at ", object_get_typename(obj),
+                                             address, NULL));
+    }
+    return 0;
+}
+
 /* Between epochs.  A new region starts wholly dirty. */
 bool consnap_layout_refresh(Error **errp)
 {
     ConsnapRegion *r;
 
-    if (devices_changed && !consnap_check_devices(errp)) {
-        /* Such a device writes behind the back of the dirty bitmaps. */
-        consnap_before_load();
-        return false;
+    if (devices_changed) {
+        if (!consnap_check_devices(errp)) {
+            /* Such a device writes behind the back of the dirty bitmaps. */
+            consnap_before_load();
+            return false;
+        }
+        g_clear_pointer(&devices, qapi_free_strList);
+        object_child_foreach_recursive(qdev_get_machine(), list_device, NULL);
+        devices_changed = false;
     }
-    devices_changed = false;
 
     CONSNAP_FOREACH_REGION(r) {
         if (!r->gone && is_stale(r)) {
@@ -311,4 +332,29 @@ bool consnap_layout_check(void)
     error_setg(&err, "the VM's memory, disks or devices changed");
     consnap_abandon(CONSNAP_OUTCOME_LAYOUT_CHANGED, err);
     return false;
+}
+
+ConsnapMachine *consnap_layout_describe(void)
+{
+    ConsnapMachine *machine = g_new0(ConsnapMachine, 1);
+    ConsnapRegionInfoList **tail = &machine->regions;
+    ConsnapRegion *r;
+
+    machine->type = g_strdup(MACHINE_GET_CLASS(current_machine)->name);
+    machine->section_footers = migrate_get_current()->send_section_footer;
+    machine->devices = QAPI_CLONE(strList, devices);
+
+    CONSNAP_FOREACH_REGION(r) {
+        ConsnapRegionInfo *info = g_new(ConsnapRegionInfo, 1);
+
+        *info = (ConsnapRegionInfo) {
+            .kind = r->kind,
+            .name = g_strdup(r->name),
+            .size = r->size,
+            .unit_size = r->unit_size,
+            .read_only = r->blk && !r->gone && !blk_is_writable(r->blk),
+        };
+        QAPI_LIST_APPEND(tail, info);
+    }
+    return machine;
 }

@@ -10,6 +10,7 @@ specific_ss.add(when: 'CONFIG_SOFTMMU', if_true: files(
   'qmp.c',
   'ram.c',
   'region.c',
+  'rewind.c',
   'staging.c',
   'stream.c',
   'support.c',

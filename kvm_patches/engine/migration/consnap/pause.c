@@ -5,7 +5,6 @@
  */
 
 #include "qemu/osdep.h"
-#include "hw/boards.h"
 #include "hw/virtio/virtio.h"
 #include "io/channel-buffer.h"
 #include "migration/consnap.h"
@@ -14,7 +13,6 @@
 #include "migration/savevm.h"
 #include "qapi/error.h"
 #include "qapi/qapi-events-run-state.h"
-#include "qemu/main-loop.h"
 #include "standard-headers/linux/virtio_ids.h"
 #include "sysemu/cpus.h"
 #include "sysemu/runstate.h"
@@ -30,7 +28,6 @@ static bool resuming;           /* guarded by the BQL */
 
 typedef struct Pause {
     ConsnapInstant *instant;
-    QemuSemaphore done;
     QIOChannelBuffer *buffer;
     QEMUFile *file;
     size_t preamble_size;
@@ -161,6 +158,7 @@ static void pause_guest(Pause *p)
     frozen = get_clock();
 
     if (was_running && consnap.stay_paused) {
+        consnap.paused_for_agent = true;
         qapi_event_send_stop();
     } else if (was_running) {
         consnap_compat_catch_up_ticks(&ticks);
@@ -177,16 +175,13 @@ static void pause_guest(Pause *p)
                         end - frozen, remainder);
 }
 
-/*
- * In the main loop, like monitor commands, so that none of them sees the
- * pause or has its own "stop" undone by it.
- */
-static void pause_bh(void *opaque)
+/* No monitor command sees the pause, or has its own "stop" undone by it. */
+static void pause_in_main_loop(void *opaque)
 {
     Pause *p = opaque;
     Error *err = NULL;
 
-    if (!consnap_check_ready(&err)) {
+    if (!consnap_check_ready(consnap.stay_paused, &err)) {
         consnap_abandon(CONSNAP_OUTCOME_BUSY, err);
     } else if (!consnap_check_machine(&err)) {
         consnap_abandon(CONSNAP_OUTCOME_UNSUPPORTED, err);
@@ -197,32 +192,20 @@ static void pause_bh(void *opaque)
         qemu_fflush(p->file);
         p->preamble_size = p->buffer->usage;
         pause_guest(p);
+        p->instant->begin->machine = consnap_layout_describe();
     } else {
         release_requests();
     }
-    qemu_sem_post(&p->done);
 }
 
-static void describe_machine(ConsnapEpochBegin *begin)
+static void note_run_state(void *opaque, bool running, RunState state)
 {
-    ConsnapRegionInfoList **tail = &begin->regions;
-    ConsnapRegion *r;
+    consnap.paused_for_agent &= !running;
+}
 
-    begin->id = g_memdup2(&consnap.epoch, sizeof(consnap.epoch));
-    begin->machine = g_strdup(MACHINE_GET_CLASS(current_machine)->name);
-    begin->section_footers = migrate_get_current()->send_section_footer;
-
-    CONSNAP_FOREACH_REGION(r) {
-        ConsnapRegionInfo *info = g_new(ConsnapRegionInfo, 1);
-
-        *info = (ConsnapRegionInfo) {
-            .kind = r->kind,
-            .name = g_strdup(r->name),
-            .size = r->size,
-            .unit_size = r->unit_size,
-        };
-        QAPI_LIST_APPEND(tail, info);
-    }
+void consnap_pause_init(void)
+{
+    qemu_add_vm_change_state_handler(note_run_state, NULL);
 }
 
 /* For the save thread.  Returns false if the epoch was abandoned. */
@@ -236,16 +219,13 @@ bool consnap_take_instant(ConsnapInstant *instant)
     *instant = (ConsnapInstant) { .begin = g_new0(ConsnapEpochBegin, 1) };
     p.buffer = qio_channel_buffer_new(expected_size);
     p.file = qemu_file_new_output(QIO_CHANNEL(p.buffer));
-    qemu_sem_init(&p.done, 0);
-
-    aio_bh_schedule_oneshot(iohandler_get_aio_context(), pause_bh, &p);
-    qemu_sem_wait(&p.done);
+    consnap_in_main_loop(pause_in_main_loop, &p);
 
     taken = consnap_in_phase(CONSNAP_PHASE_SAVE);
     if (taken) {
         size_t skip = p.preamble_size + FILE_HEADER_SIZE;
 
-        describe_machine(instant->begin);
+        instant->begin->id = g_memdup2(&consnap.epoch, sizeof(consnap.epoch));
         instant->preamble = g_byte_array_append(g_byte_array_new(),
                                                 p.buffer->data,
                                                 p.preamble_size);
@@ -255,7 +235,6 @@ bool consnap_take_instant(ConsnapInstant *instant)
         expected_size = p.buffer->usage + 32 * KiB;
     }
 
-    qemu_sem_destroy(&p.done);
     qemu_fclose(p.file);
     object_unref(OBJECT(p.buffer));
     return taken;

@@ -18,10 +18,21 @@
 /* Whether this stream has carried an epoch.  Guarded by the BQL. */
 static bool captured;
 
+/* 53 bits, which any JSON parser on the way can hold; never 0 */
+static uint64_t random_name(void)
+{
+    return ((uint64_t)g_random_int() << 21 ^ g_random_int()) | 1;
+}
+
 ConsnapInfo *qmp_query_consnap(Error **errp)
 {
+    static uint64_t instance;
     ConsnapInfo *info = g_new0(ConsnapInfo, 1);
 
+    instance = instance ?: random_name();
+    info->instance = instance;
+    info->rewind = consnap.rewind_token;
+    info->half_rewound = consnap_is_half_rewound();
     info->protocol = CONSNAP_PROTOCOL;
     info->attached = consnap.attached;
     info->tracking = !QTAILQ_EMPTY(&consnap.regions);
@@ -41,6 +52,7 @@ static bool init_once(Error **errp)
             return false;
         }
         consnap_layout_init();
+        consnap_pause_init();
         done = true;
     }
     return true;
@@ -75,7 +87,7 @@ static bool acquire_resources(int device_fd, uint64_t staging_size,
     }
     if (consnap_wp_open(device_fd, errp)) {
         /* During a migration, the first epoch makes these checks instead. */
-        if (!consnap_check_ready(NULL) || consnap_layout_refresh(errp)) {
+        if (!consnap_check_ready(true, NULL) || consnap_layout_refresh(errp)) {
             return true;
         }
         consnap_layout_forget();
@@ -112,7 +124,7 @@ void qmp_consnap_attach(const char *stream,
         consnap.copy_ahead_size = copy_ahead_size;
         consnap_lock();
         consnap.skip_copy_on_write = has_skip && skip;
-        consnap.capture_wanted = consnap.detach_wanted = false;
+        consnap.detaching = consnap.detach_wanted = false;
         consnap_unlock();
         consnap_stream_open(stream_fd);
         qemu_thread_create(&thread, "consnap-save", consnap_save_thread, NULL,
@@ -160,12 +172,29 @@ static void rebase_locked(const ConsnapEpochId *base)
     if (known) {
         consnap.acked_epoch = base->number;
     } else {
-        /* 53 bits, which any JSON parser on the way can hold; never 0 */
-        consnap.epoch.series =
-            ((uint64_t)g_random_int() << 21 ^ g_random_int()) | 1;
+        consnap.epoch.series = random_name();
         consnap.epoch.number = 0;
         consnap.acked_epoch = UINT64_MAX;
     }
+}
+
+static bool check_idle_locked(Error **errp)
+{
+    if (!consnap.attached || consnap.detach_wanted || consnap.detaching) {
+        error_setg(errp, "no agent is attached");
+        return false;
+    }
+    if (consnap.task) {
+        error_setg(errp, "the previous epoch or load has not ended");
+        return false;
+    }
+    return true;
+}
+
+static void start_task_locked(void (*task)(void))
+{
+    consnap.task = task;
+    event_notifier_set(&consnap.wake);
 }
 
 void qmp_consnap_capture(CONSNAP_OPTIONAL(ConsnapEpochId *, base),
@@ -173,24 +202,67 @@ void qmp_consnap_capture(CONSNAP_OPTIONAL(ConsnapEpochId *, base),
                          bool has_stay_paused, bool stay_paused, Error **errp)
 {
     carry = has_carry && carry;
+    if (carry && !captured) {
+        error_setg(errp, "this stream has had no epoch to carry on from");
+        return;
+    }
 
     consnap_lock();
-    if (!consnap.attached || consnap.detach_wanted) {
-        error_setg(errp, "no agent is attached");
-    } else if (consnap.capture_wanted) {
-        error_setg(errp, "the previous epoch has not ended");
-    } else if (carry && !captured) {
-        error_setg(errp, "this stream has had no epoch to carry on from");
-    } else {
+    if (check_idle_locked(errp)) {
         if (!carry) {
             rebase_locked(base);
         }
         captured = true;
         consnap.epoch.number++;
-        consnap.outcome = CONSNAP_OUTCOME_FAILED; /* until it has run */
         consnap.stay_paused = has_stay_paused && stay_paused;
-        consnap.capture_wanted = true;
-        event_notifier_set(&consnap.wake);
+        start_task_locked(consnap_run_epoch);
+    }
+    consnap_unlock();
+}
+
+/* Only the monitor starts tasks, so the answer holds for its command. */
+static bool check_idle(Error **errp)
+{
+    bool idle;
+
+    consnap_lock();
+    idle = check_idle_locked(errp);
+    consnap_unlock();
+    return idle;
+}
+
+ConsnapMachine *qmp_consnap_describe(Error **errp)
+{
+    if (!check_idle(errp) || !consnap_check_ready(true, errp) ||
+        !consnap_check_machine(errp) || !consnap_layout_refresh(errp)) {
+        return NULL;
+    }
+    return consnap_layout_describe();
+}
+
+void qmp_consnap_reset(uint64_t token, Error **errp)
+{
+    if (!token) {
+        error_setg(errp, "'token' must not be 0");
+    } else if (check_idle(errp) && consnap_rewind_reset(errp)) {
+        consnap.rewind_token = token;
+    }
+}
+
+void qmp_consnap_load(const char *stream, bool resume, Error **errp)
+{
+    int fd = monitor_get_fd(monitor_cur(), stream, errp);
+
+    if (fd < 0) {
+        return;
+    }
+
+    consnap_lock();
+    if (check_idle_locked(errp) &&
+        consnap_rewind_prepare_load(fd, resume, errp)) {
+        start_task_locked(consnap_run_load);
+    } else {
+        close(fd);
     }
     consnap_unlock();
 }

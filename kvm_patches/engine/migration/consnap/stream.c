@@ -12,25 +12,9 @@
 #include "qemu/timer.h"
 #include "compat.h"
 #include "engine.h"
+#include "record.h"
 
 #define MAX_SUSPEND_NS  (3600 * NANOSECONDS_PER_SECOND)
-
-enum {
-    RECORD_BEGIN = 1,
-    RECORD_PREAMBLE,
-    RECORD_DEVICES,
-    RECORD_DATA,
-    RECORD_ZERO,
-    RECORD_END,
-};
-
-/* Little-endian, like every number on the stream */
-typedef struct RecordHeader {
-    uint32_t type;
-    uint32_t region;
-    uint32_t count;
-    uint32_t length;            /* of what follows */
-} RecordHeader;
 
 /* Only the save thread uses this. */
 static struct {

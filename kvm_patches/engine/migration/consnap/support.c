@@ -6,6 +6,7 @@
 
 #include "qemu/osdep.h"
 #include "hw/boards.h"
+#include "migration/consnap.h"
 #include "migration/misc.h"
 #include "net/net.h"
 #include "qapi/error.h"
@@ -114,7 +115,8 @@ bool consnap_check_machine(Error **errp)
                    "migration capability; turn it off");
         return false;
     }
-    if (migration_is_blocked(&blocker)) {
+    /* A rewind blocks migration itself, and began with no other blocker. */
+    if (!consnap_is_half_rewound() && migration_is_blocked(&blocker)) {
         error_setg(errp, "the VM's state cannot be saved (%s); remove what "
                    "blocks migration", error_get_pretty(blocker));
         error_free(blocker);
@@ -123,25 +125,36 @@ bool consnap_check_machine(Error **errp)
     return true;
 }
 
-/* Unlike the checks above, this one passes by itself in time. */
-bool consnap_check_ready(Error **errp)
+/*
+ * Unlike the checks above, this one passes by itself in time.  Points of a
+ * dead guest would only push those of the living one out of the history, but
+ * a rewind needs one to go back to.
+ */
+bool consnap_check_ready(bool for_rewind, Error **errp)
 {
+    RunState state = consnap_compat_runstate();
+
     if (consnap_compat_is_migrating()) {
         error_setg(errp, "the VM is being migrated, saved or loaded");
         return false;
     }
 
-    switch (consnap_compat_runstate()) {
+    switch (state) {
     case RUN_STATE_RUNNING:
     case RUN_STATE_PAUSED:
     case RUN_STATE_PRELAUNCH:
     case RUN_STATE_IO_ERROR:
-    case RUN_STATE_WATCHDOG:
+        return for_rewind || consnap_may_run(errp);
     case RUN_STATE_GUEST_PANICKED:
-        return true;
+    case RUN_STATE_INTERNAL_ERROR:
+    case RUN_STATE_SHUTDOWN:
+    case RUN_STATE_WATCHDOG:
+        if (for_rewind) {
+            return true;
+        }
+        /* fall through */
     default:
-        error_setg(errp, "the VM is in state '%s'",
-                   RunState_str(consnap_compat_runstate()));
+        error_setg(errp, "the VM is in state '%s'", RunState_str(state));
         return false;
     }
 }

@@ -1,0 +1,79 @@
+"""A monitor on a libvirt domain, through libvirt's QMP passthrough."""
+
+import contextlib
+import json
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from consnap_agent import domain_xml, virt
+from consnap_agent.errors import CommandError, MonitorError
+from consnap_agent.machine import Identity
+from consnap_agent.monitors.base import Monitor
+
+# libvirt updates a definition a little after QEMU has changed.
+_SETTLING_SECONDS = 5
+_REFRESH_SECONDS = 10
+
+
+class LibvirtMonitor(Monitor):
+    """The address is a domain's name or UUID."""
+
+    def __init__(self, address: str) -> None:
+        self._name = address
+        self._connection = virt.connect()
+        with contextlib.ExitStack() as undo:
+            undo.callback(self.close)
+            with self._reaching():
+                self._domain = virt.find(self._connection, address)
+                if not self._domain.isActive():
+                    raise MonitorError(f"the domain {address!r} is not running")
+            undo.pop_all()
+        self._definition = ""
+        self._settled_at = self._refresh_at = 0.0
+
+    @contextlib.contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except virt.bindings().libvirtError as error:
+            raise MonitorError(f"cannot reach the domain {self._name!r}: {error}") from None
+
+    def _command(self, command: str, arguments: dict[str, Any] | None, *fds: int) -> Any:
+        text = json.dumps({"execute": command, "arguments": arguments or {}})
+        passthrough = virt.bindings("libvirt_qemu")
+        with self._reaching():
+            if fds:
+                text, _ = passthrough.qemuMonitorCommandWithFiles(self._domain, text, list(fds))
+            else:
+                text = passthrough.qemuMonitorCommand(self._domain, text, 0)
+        reply = json.loads(text)
+        if "error" in reply:
+            raise CommandError(reply["error"]["class"], reply["error"]["desc"])
+        return reply["return"]
+
+    def execute(self, command: str, arguments: dict[str, Any] | None = None) -> Any:
+        return self._command(command, arguments)
+
+    def pass_fd(self, name: str, fd: int) -> None:
+        self._command("getfd", {"fdname": name}, fd)
+
+    def identity(self) -> Identity:
+        return Identity(self._domain.UUIDString(), self._domain.name())
+
+    def definition(self, changed: bool) -> str:
+        now = time.monotonic()
+        if changed:
+            self._settled_at = now + _SETTLING_SECONDS
+        if now < self._settled_at or now >= self._refresh_at:
+            libvirt = virt.bindings()
+            flags = libvirt.VIR_DOMAIN_XML_SECURE | libvirt.VIR_DOMAIN_XML_MIGRATABLE
+            with self._reaching():
+                migratable, live = self._domain.XMLDesc(flags), self._domain.XMLDesc()
+            self._definition = domain_xml.with_disk_aliases(migratable, live)
+            self._refresh_at = now + _REFRESH_SECONDS
+        return self._definition
+
+    def close(self) -> None:
+        with contextlib.suppress(virt.bindings().libvirtError):
+            self._connection.close()

@@ -1,0 +1,1 @@
+"""The paper's space manager: thinning a history with age, and freeing its space."""

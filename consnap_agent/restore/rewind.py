@@ -1,0 +1,283 @@
+"""Returning a running QEMU to a point, by writing only what differs."""
+
+import dataclasses
+import secrets
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from consnap_agent.capture import Capturer
+from consnap_agent.engines.base import Data, End, Zeroes
+from consnap_agent.errors import CommandError, ConSnapError, Damaged, RewindFailed
+from consnap_agent.machine import DEVICES, EpochId, Instant, Region, Shape
+from consnap_agent.restore import compatibility
+from consnap_agent.restore.export import damaged_point
+from consnap_agent.store import intent, maps, pages, pins
+from consnap_agent.store.history import History
+from consnap_agent.store.intent import Intent
+from consnap_agent.store.maps import Entries
+from consnap_agent.store.records import Kind
+from consnap_agent.store.store import Store
+from consnap_agent.units import DAY, MILLISECOND, format_duration, format_size
+
+SAFETY_PIN_LIFETIME = DAY
+
+
+@dataclasses.dataclass(frozen=True)
+class Rewound:
+    target: int
+    safety: int
+    # None if an earlier command began the rewind
+    downtime_ms: float | None = None
+    written_bytes: int = 0
+    # False if the guest has run since, and only the record was left to finish
+    just_now: bool = True
+
+    def __str__(self) -> str:
+        if self.downtime_ms is None:
+            return f"finished a rewind to point {self.target} that was cut short"
+        return (
+            f"rewound to point {self.target}: wrote {format_size(self.written_bytes)}, with the "
+            f"guest paused for {format_duration(self.downtime_ms * MILLISECOND)}"
+        )
+
+
+class _Destination:
+    """A point, ready to be compared with the VM and loaded into it."""
+
+    def __init__(self, history: History, point_id: int) -> None:
+        self.history = history
+        self.point = history.point(point_id)
+        self.shape = history.shape(self.point)
+        self.state = history.state(self.point)
+        self.devices = history.devices(self.point, self.state)
+        self._checked = np.zeros(len(self.state), np.bool_)
+
+    def differing(self, hashes: pages.Hashes) -> Iterator[tuple[Region, Entries]]:
+        """Yield, for each region, the point's entries of the units that differ from `hashes`."""
+        wanted = self.state["hash"]
+        for region, span in self.shape.spans.items():
+            if region != DEVICES:
+                unequal = wanted[span] != hashes[span]
+                units = np.flatnonzero(unequal[:, 0] | unequal[:, 1]) + span.start
+                entries = maps.select(self.state, units)
+                entries["unit"] = units
+                if len(entries):
+                    yield region, entries
+
+    def check(self, hashes: pages.Hashes) -> None:
+        """Read back what would be written, less what an earlier call has read."""
+        for region, entries in self.differing(hashes):
+            if region.read_only:
+                found = [f"the read-only disk {region.name!r} has other contents"]
+                raise compatibility.refusal(self.point, found)
+            entries = maps.select(entries, ~self._checked[entries["unit"]])
+            for _ in self.history.read(self.shape, region, entries):
+                pass
+            self._checked[entries["unit"]] = True
+
+    def changes(self, hashes: pages.Hashes) -> Iterator[Data | Zeroes]:
+        for region, entries in self.differing(hashes):
+            zeroes = entries["unit"][entries["length"] == 0].astype(np.int64)
+            if len(zeroes):
+                starts = np.flatnonzero(np.r_[True, np.diff(zeroes) != 1])
+                firsts = zeroes[starts] - self.shape.spans[region].start
+                yield Zeroes(region, np.c_[firsts, np.diff(np.r_[starts, len(zeroes)])])
+            for units, rows in self.history.read(self.shape, region, entries):
+                yield Data(region, units, rows)
+
+
+class Rewinder:
+    """Works between epochs, with the protection's own engine and writer."""
+
+    def __init__(self, store: Store, capturer: Capturer) -> None:
+        self._store = store
+        self._capturer = capturer
+        self._engine, self._writer = capturer.engine, capturer.writer
+        self._written_bytes = 0
+
+    def rewind(self, point_id: int) -> Rewound:
+        """Every check comes before the guest is touched, and a failure after that rolls back."""
+        # Reading keeps reclamation off the target until the new branch is on record.
+        with self._store.reading() as history:
+            point = history.point(point_id)
+            try:
+                target = _Destination(history, point.id)
+                compatibility.check(point, target.shape, self._engine.describe())
+                self._catch_up(target)
+                paused_at = time.monotonic_ns()
+                plan = self._stop_at_safety_point(target)
+            except Damaged as error:
+                raise damaged_point(point, error) from None
+
+            self._load_or_roll_back(target, plan)
+            downtime = (time.monotonic_ns() - paused_at) / MILLISECOND
+            self._start_branch(target, self._writer.base_epoch, time.time_ns())
+        return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
+
+    def _status(self) -> str:
+        return str(self._capturer.monitor.execute("query-status")["status"])
+
+    def _catch_up(self, target: _Destination) -> None:
+        """Do the slow part of the safety point, and of the checks, while the guest runs."""
+        writer = self._writer
+        epoch = self._capturer.catch_up(stopped=self._status() != "running")
+        if not epoch.instant:
+            raise RewindFailed(f"cannot rewind now: {epoch.end.reason}; try again after that")
+        compatibility.check(target.point, target.shape, epoch.instant.shape)
+        if epoch.end.outcome != "complete":
+            return
+        target.check(writer.state["hash"])
+
+        # What is about to be overwritten will exist only in the safety point.
+        for region, entries in target.differing(writer.state["hash"]):
+            present = maps.select(writer.state, entries["unit"])
+            for batch in pages.batches(present, region.unit_size):
+                writer.forget(target.history.pages.damaged(batch, region.unit_size)["unit"])
+
+    def _stop_at_safety_point(self, target: _Destination) -> Intent:
+        backend, status = self._store.backend, self._status()
+        try:
+            epoch = self._capturer.take_point(stay_paused=True, kind=Kind.SAFETY)
+            if not (epoch.point and epoch.instant):
+                raise RewindFailed(f"cannot take the safety point: {epoch.end.reason}; try again")
+            compatibility.check(target.point, target.shape, epoch.instant.shape)
+            target.check(self._writer.state["hash"])
+
+            safety = epoch.point
+            name = f"before the rewind to point {target.point.id}"
+            pins.add(backend, safety.id, pins.Pin(name, safety.clock + SAFETY_PIN_LIFETIME))
+            plan = Intent(
+                target=target.point.id,
+                safety=safety.id,
+                # A guest that has crashed is meant to run again; one that was paused is not.
+                resume=epoch.instant.run_state not in ("paused", "prelaunch"),
+                instance=self._engine.state().instance,
+                token=2 * secrets.randbits(50) + 1,
+            )
+            intent.write(backend, plan)
+        except (ConSnapError, OSError):
+            if status == "running":
+                self._capturer.monitor.execute("cont")
+            raise
+        return plan
+
+    def _survey(self, shape: Shape) -> pages.Hashes:
+        """Return the hashes of what the VM holds now, which no reset or earlier try can hide."""
+        writer = self._writer
+        known = writer.base_epoch and writer.shape and writer.shape.regions == shape.regions
+        hashes = writer.state["hash"].copy() if known else np.zeros((shape.units, 2), np.uint64)
+        problem = ""
+        for event in self._engine.capture(writer.base_epoch if known else None, stay_paused=True):
+            if isinstance(event, Instant) and event.shape.regions != shape.regions:
+                problem = "the VM's memory or disks changed"
+            elif isinstance(event, Data) and not problem:
+                units = event.units + shape.spans[event.region].start
+                hashes[units] = pages.identify(event.rows, self._store.header.seed)
+            elif isinstance(event, Zeroes) and not problem:
+                for first, count in event.runs.tolist():
+                    hashes[shape.spans[event.region]][first : first + count] = 0
+            elif isinstance(event, End):
+                problem = problem or event.reason
+        if problem:
+            raise RewindFailed(problem)
+        return hashes
+
+    def _load(self, destination: _Destination, token: int, resume: bool) -> None:
+        self._engine.reset(token)
+        self._written_bytes = 0
+
+        def counted(changes: Iterator[Data | Zeroes]) -> Iterator[Data | Zeroes]:
+            for change in changes:
+                self._written_bytes += change.size
+                yield change
+
+        changes = destination.changes(self._survey(destination.shape))
+        self._engine.load(counted(changes), destination.devices, resume=resume)
+
+    def _load_or_roll_back(self, target: _Destination | Damaged, plan: Intent) -> None:
+        try:
+            if isinstance(target, Damaged):
+                raise target
+            self._load(target, plan.token, plan.resume)
+        except (CommandError, Damaged, RewindFailed, OSError) as error:
+            failure = f"the rewind to point {plan.target} failed: {error}"
+            if self._engine.state().half_rewound:
+                try:
+                    with self._store.reading() as history:
+                        self._load(_Destination(history, plan.safety), plan.token + 1, plan.resume)
+                except (CommandError, Damaged, RewindFailed, OSError) as second:
+                    raise RewindFailed(
+                        f"{failure}; so did going back ({second}), and the guest stays paused; "
+                        f"mend that and rewind again, or export point {plan.safety}"
+                    ) from None
+            elif plan.resume and self._status() == "paused":
+                self._capturer.monitor.execute("cont")
+            intent.clear(self._store.backend)
+            raise RewindFailed(
+                f"{failure}; the guest is back as it was, and `consnap export` restores it cold"
+            ) from None
+
+    def _start_branch(self, target: _Destination, epoch: EpochId | None, taken_at: int) -> None:
+        """Add a copy of the target as the newest point.
+
+        The engine counts all that the rewind wrote as dirty, so what it sends after the safety
+        point's `epoch` brings the copy up to date too.
+        """
+        writer, history = self._writer, target.history
+        writer.stand_on(history, target.point)
+        if writer.base_epoch:
+            started, no_epoch = time.monotonic_ns(), EpochId(0, 0)
+            writer.begin(
+                Instant(epoch or no_epoch, target.shape, taken_at, 0, "", target.devices, 0)
+            )
+            writer.commit(started, kind=Kind.REWIND)
+        else:
+            # Data that the rewind did not need is missing, so no new point may build on it.
+            writer.recover()
+        intent.clear(self._store.backend)
+
+    def finish_interrupted(self) -> Rewound | str | None:
+        """Settle a rewind that a crash cut short. Return it, or what became of it instead."""
+        plan = intent.read(self._store.backend)
+        if not plan:
+            return None
+        state, newest = self._engine.state(), self._writer.newest
+        same_qemu = state.instance == plan.instance
+        done = same_qemu and state.rewind == plan.token and not state.half_rewound
+        result = Rewound(plan.target, plan.safety, just_now=not done)
+        unfinished = f"a rewind to point {plan.target} was cut short"
+
+        with self._store.reading() as history:
+            if newest and newest.id > plan.safety and not state.half_rewound:
+                intent.clear(self._store.backend)
+                return result if done else None
+            if done:
+                safety = history.point(plan.safety)
+                self._start_branch(_Destination(history, plan.target), None, safety.taken_at + 1000)
+                return result
+            if same_qemu and not state.half_rewound:
+                intent.clear(self._store.backend)
+                return f"{unfinished}, and the guest is as it was before"
+            if not state.half_rewound and self._status() != "prelaunch":
+                intent.clear(self._store.backend)
+                return (
+                    f"{unfinished} by the end of QEMU, so the VM may have started on disks that "
+                    f"mix it with point {plan.safety}; rewind to either to be sure"
+                )
+
+            # Half rewound, or a new QEMU that has not yet run on the half-rewound disks
+            if not same_qemu:
+                plan = dataclasses.replace(plan, instance=state.instance, resume=False)
+            target: _Destination | Damaged
+            try:
+                target = _Destination(history, plan.target)
+                compatibility.check(target.point, target.shape, self._engine.describe())
+            except Damaged as error:
+                target = error
+            intent.write(self._store.backend, plan)
+            self._load_or_roll_back(target, plan)
+            assert isinstance(target, _Destination)
+            self._start_branch(target, None, time.time_ns())
+        return result

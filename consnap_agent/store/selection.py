@@ -1,0 +1,54 @@
+"""The point that a user means."""
+
+import re
+import time
+
+from consnap_agent import times, units
+from consnap_agent.errors import InvalidValue, UnknownPoint
+from consnap_agent.store import pins
+from consnap_agent.store.history import History
+from consnap_agent.store.records import Point
+
+
+def _at_time(history: History, text: str, instant: int) -> Point:
+    if point := history.catalog.newest(not_after=instant):
+        return point
+    first = next(history.catalog.points())
+    raise UnknownPoint(
+        f"there is no point at or before {text!r}; the nearest is point {first.id}, taken at "
+        f"{times.format_time(first.taken_at)}"
+    )
+
+
+def find(history: History, text: str) -> Point:
+    """Return the point for an id, `latest`, a time, `30s ago` or a pin's name."""
+    tidied = units.tidy(text)
+    if not (newest := history.catalog.newest()):
+        raise UnknownPoint("the store has no points yet; run `consnap protect` first")
+    if tidied.lower() == "latest":
+        return newest
+    if re.fullmatch("[0-9]+", tidied):
+        return history.point(int(tidied))
+
+    try:
+        return _at_time(history, text, times.parse_time(text, time.time_ns()))
+    except InvalidValue as error:
+        named = [point for point, pin in pins.read(history).items() if pin.name == tidied != ""]
+        if len(named) == 1:
+            return history.point(named[0])
+        if named:
+            raise InvalidValue(f"the points {named} are all named {text!r}; give an id") from None
+        raise InvalidValue(f"{error}, or give an id, 'latest' or a pin's name") from None
+
+
+def check_pin_name(history: History, name: str, point: Point) -> None:
+    """A name must lead to its own point and to no other."""
+    if not name or pins.read(history).get(point.id, pins.Pin()).name == name:
+        return
+    try:
+        find(history, name)
+    except InvalidValue:
+        return
+    except UnknownPoint:
+        pass
+    raise InvalidValue(f"{name!r} already stands for a point or a time; choose another name")

@@ -1,0 +1,287 @@
+/*
+ * Continuous snapshots: putting an earlier state into the running QEMU
+ *
+ * SPDX-License-Identifier: GPL-2.0-or-later
+ */
+
+#include "qemu/osdep.h"
+#include "hw/acpi/vmgenid.h"
+#include "io/channel-buffer.h"
+#include "io/channel-socket.h"
+#include "migration/consnap.h"
+#include "migration/misc.h"
+#include "migration/qemu-file.h"
+#include "net/announce.h"
+#include "qapi/error.h"
+#include "qapi/qapi-commands-misc.h"
+#include "qemu/bswap.h"
+#include "sysemu/runstate.h"
+#include "compat.h"
+#include "engine.h"
+#include "record.h"
+
+#define MAX_DEVICES_SIZE    (256 * MiB)
+#define MAX_RECORD_SIZE     (CONSNAP_BATCH_SIZE + 8 * CONSNAP_BATCH_PAGES)
+
+/* The migration blocker, set while the guest is half rewound.  BQL. */
+static Error *half_rewound;
+
+/* Whether nothing has been loaded into the devices since their reset.  BQL. */
+static bool devices_are_reset;
+
+/* Handed from the monitor to the save thread, which lends it the main loop */
+static struct {
+    QIOChannel *channel;
+    bool resume;
+    RecordHeader header;
+    uint8_t *payload;
+    Error *err;
+} load;
+
+bool consnap_is_half_rewound(void)
+{
+    return half_rewound;
+}
+
+bool consnap_may_run(Error **errp)
+{
+    if (half_rewound) {
+        error_propagate(errp, error_copy(half_rewound));
+    }
+    return !half_rewound;
+}
+
+bool consnap_rewind_reset(Error **errp)
+{
+    if (runstate_is_running()) {
+        error_setg(errp, "the guest is running");
+        return false;
+    }
+    if (!consnap_check_ready(true, errp)) {
+        return false;
+    }
+    if (!half_rewound) {
+        error_setg(&half_rewound, "the guest is half rewound; the next "
+                   "`consnap protect` or `consnap rewind` finishes that");
+        if (!consnap_compat_block_migration(&half_rewound, errp)) {
+            return false;
+        }
+    }
+
+    consnap.paused_for_agent = false;
+    if (runstate_needs_reset()) {
+        runstate_set(RUN_STATE_PAUSED);
+    }
+    qemu_system_reset(SHUTDOWN_CAUSE_SNAPSHOT_LOAD);
+    devices_are_reset = true;
+    return true;
+}
+
+/* Takes @fd if it succeeds. */
+bool consnap_rewind_prepare_load(int fd, bool resume, Error **errp)
+{
+    if (!devices_are_reset) {
+        error_setg(errp, "consnap-reset must come first");
+        return false;
+    }
+    load.channel = QIO_CHANNEL(qio_channel_socket_new_fd(fd, errp));
+    load.resume = resume;
+    return load.channel;
+}
+
+/*
+ * A NULL @data stands for zeroes.  This runs under the BQL and not under the
+ * engine's lock, because a page may still be protected.
+ */
+static bool write_units(ConsnapRegion *r, uint64_t first, uint64_t count,
+                        const uint8_t *data)
+{
+    uint64_t offset = first * r->unit_size, bytes;
+    int ret;
+
+    if (first >= r->units || count > r->units - first) {
+        error_setg(&load.err, "a record reaches beyond '%s'", r->name);
+        return false;
+    }
+    bytes = MIN(count * r->unit_size, r->size - offset);
+
+    if (r->kind == CONSNAP_REGION_KIND_RAM) {
+        if (data) {
+            memcpy(r->host + offset, data, bytes);
+        } else {
+            memset(r->host + offset, 0, bytes);
+        }
+        memory_region_set_dirty(r->rb->mr, offset, bytes);
+        return true;
+    }
+
+    ret = blk_is_writable(r->blk)
+        ? consnap_compat_write(r->blk, offset, bytes, data) : -EROFS;
+    if (ret < 0) {
+        error_setg_errno(&load.err, -ret, "cannot write to disk '%s'", r->name);
+    }
+    return ret >= 0;
+}
+
+static void write_data(ConsnapRegion *r, uint32_t count)
+{
+    const uint64_t *units = (const uint64_t *)load.payload;
+    const uint8_t *data = (const uint8_t *)(units + count);
+
+    for (uint32_t i = 0, run; i < count; i += run) {
+        uint64_t first = le64_to_cpu(units[i]);
+
+        run = 1;
+        while (i + run < count && le64_to_cpu(units[i + run]) == first + run) {
+            run++;
+        }
+        if (!write_units(r, first, run, data + (size_t)i * r->unit_size)) {
+            return;
+        }
+    }
+}
+
+static void write_zeroes(ConsnapRegion *r, uint32_t count)
+{
+    const uint64_t *runs = (const uint64_t *)load.payload;
+
+    for (; count; count--, runs += 2) {
+        if (!write_units(r, le64_to_cpu(runs[0]), le64_to_cpu(runs[1]), NULL)) {
+            return;
+        }
+    }
+}
+
+static void write_record(void)
+{
+    uint64_t count = load.header.count, length = load.header.length;
+    uint32_t index = 0;
+    ConsnapRegion *r;
+
+    CONSNAP_FOREACH_REGION(r) {
+        if (index++ == load.header.region) {
+            break;
+        }
+    }
+
+    if (r && load.header.type == RECORD_DATA &&
+        length == count * (sizeof(uint64_t) + r->unit_size)) {
+        write_data(r, count);
+    } else if (r && load.header.type == RECORD_ZERO &&
+               length == count * 2 * sizeof(uint64_t)) {
+        write_zeroes(r, count);
+    } else {
+        error_setg(&load.err, "a record is malformed");
+    }
+}
+
+static int load_devices(void)
+{
+    QIOChannelBuffer *buffer = qio_channel_buffer_new(0);
+    QEMUFile *f = qemu_file_new_input(QIO_CHANNEL(buffer));
+    Object *generation = find_vmgenid_dev();
+    int ret;
+
+    /* Loading tells the guest, which then reseeds its random numbers. */
+    if (generation) {
+        qemu_uuid_generate(&((VmGenIdState *)generation)->guid);
+    }
+
+    buffer->data = g_steal_pointer(&load.payload);
+    buffer->usage = buffer->capacity = load.header.length;
+    devices_are_reset = false;
+    ret = consnap_compat_load_devices(f);
+
+    qemu_fclose(f);
+    object_unref(OBJECT(buffer));
+    return ret;
+}
+
+static void finish_rewind(void)
+{
+    static AnnounceTimer announce_timer;
+    ConsnapRegion *r;
+    int ret;
+
+    /* The guest is about to believe that it flushed some of this long ago. */
+    CONSNAP_FOREACH_LIVE(r, DISK) {
+        ret = blk_is_writable(r->blk) ? consnap_compat_flush(r->blk) : 0;
+        if (ret < 0) {
+            error_setg_errno(&load.err, -ret, "cannot flush disk '%s'",
+                             r->name);
+            return;
+        }
+    }
+
+    if (load_devices() < 0) {
+        error_setg(&load.err, "the devices refused their saved state; "
+                   "QEMU's log says why");
+        return;
+    }
+
+    consnap_compat_unblock_migration(&half_rewound);
+    if (load.resume) {
+        qmp_cont(NULL);
+    }
+    qemu_announce_self(&announce_timer, migrate_announce_params());
+}
+
+static void apply_record(void *opaque)
+{
+    if (!consnap_layout_check()) {
+        error_setg(&load.err, "the VM's memory, disks or devices changed");
+    } else if (load.header.type == RECORD_DEVICES) {
+        finish_rewind();
+    } else {
+        write_record();
+    }
+}
+
+static bool read_record(void)
+{
+    RecordHeader *header = &load.header;
+
+    if (qio_channel_read_all(load.channel, (char *)header, sizeof(*header),
+                             &load.err) < 0) {
+        return false;
+    }
+    le32_to_cpus(&header->type);
+    le32_to_cpus(&header->region);
+    le32_to_cpus(&header->count);
+    le32_to_cpus(&header->length);
+    if (header->length > (header->type == RECORD_DEVICES ? MAX_DEVICES_SIZE
+                                                         : MAX_RECORD_SIZE)) {
+        error_setg(&load.err, "a record is too long");
+        return false;
+    }
+
+    load.payload = g_realloc(load.payload, header->length);
+    return !qio_channel_read_all(load.channel, (char *)load.payload,
+                                 header->length, &load.err);
+}
+
+/* The save thread's task.  The devices' record is the last. */
+void consnap_run_load(void)
+{
+    ConsnapCounters none = { 0 };
+    ConsnapEpochEnd end = { .counters = &none };
+
+    while (read_record()) {
+        consnap_in_main_loop(apply_record, NULL);
+        if (load.err || load.header.type == RECORD_DEVICES) {
+            break;
+        }
+    }
+
+    end.outcome = load.err ? CONSNAP_OUTCOME_FAILED : CONSNAP_OUTCOME_COMPLETE;
+    end.reason = g_strdup(load.err ? error_get_pretty(load.err) : "");
+    g_clear_pointer(&load.err, error_free);
+    g_clear_pointer(&load.payload, g_free);
+    g_clear_pointer(&load.channel, object_unref);
+
+    consnap_lock();
+    consnap.task = NULL;
+    consnap_unlock();
+    consnap_stream_send_end(&end);
+    g_free(end.reason);
+}

@@ -1,0 +1,104 @@
+import io
+import json
+import struct
+import unittest
+
+from consnap_agent.engines.base import Quiet
+from consnap_agent.engines.cow_stream import HEADER, Record, StreamReader
+from consnap_agent.errors import MonitorError, ProtocolError
+
+RAM = {"kind": "ram", "name": "pc.ram", "size": 4 * 4096, "unit-size": 4096, "read-only": False}
+
+
+def record(kind, payload=b"", region=0, count=0):
+    if isinstance(payload, dict):
+        payload = json.dumps(payload).encode()
+    return HEADER.pack(kind, region, count, len(payload)) + payload
+
+
+def begin(**changes):
+    fields = {
+        "id": {"series": 5, "number": 1},
+        "time-ns": 1,
+        "pause-ns": 2,
+        "run-state": "running",
+        "pending-bytes": 0,
+        "machine": {"type": "pc", "section-footers": True, "regions": [RAM], "devices": ["a"]},
+    }
+    for key, value in changes.items():
+        key = key.replace("_", "-")
+        (fields["machine"] if key in fields["machine"] else fields)[key] = value
+    return record(Record.BEGIN, fields) + record(Record.PREAMBLE) + record(Record.DEVICES, b"cpu")
+
+
+def data(*units, region=0):
+    payload = struct.pack(f"<{len(units)}Q", *units) + b"x" * 4096 * len(units)
+    return record(Record.DATA, payload, region, len(units))
+
+
+def zeroes(*numbers):
+    return record(Record.ZERO, struct.pack(f"<{len(numbers)}Q", *numbers), 0, len(numbers) // 2)
+
+
+def end(outcome="complete", reason=""):
+    return record(Record.END, {"outcome": outcome, "reason": reason, "counters": {"active": 2}})
+
+
+SOUND_EPOCH = begin() + data(0, 3) + zeroes(1, 2) + end()
+
+
+def events(stream):
+    return list(StreamReader(io.BytesIO(stream).readinto, "7.2.0").epoch())
+
+
+class StreamTest(unittest.TestCase):
+    def test_a_sound_epoch_that_trickles_in(self):
+        source, calls = io.BytesIO(SOUND_EPOCH), iter(range(10**6))
+
+        def receive(view):
+            if next(calls) % 2:
+                raise TimeoutError
+            return source.readinto(view[:7])
+
+        read = (e for e in StreamReader(receive, "7.2.0").epoch() if not isinstance(e, Quiet))
+        self.assertEqual(next(read).devices, b"cpu")
+        pages = next(read)
+        self.assertEqual((pages.units.tolist(), pages.rows.tobytes()), ([0, 3], b"x" * 8192))
+        self.assertEqual(next(read).runs.tolist(), [[1, 2]])
+        self.assertEqual(next(read).counters, {"active": 2})
+
+    def test_a_reason_cannot_drive_the_terminal(self):
+        self.assertEqual(events(end("busy", "a\x1b[2J\nb"))[0].reason, "a?[2J?b")
+
+    def test_a_stream_that_is_cut(self):
+        with self.assertRaises(MonitorError):
+            events(SOUND_EPOCH[:-1])
+
+    def test_what_no_sound_engine_sends(self):
+        disk = RAM | {"kind": "disk"}
+        streams = {
+            "data before the instant": data(0),
+            "complete without an instant": end(),
+            "a second instant": begin() + begin(),
+            "a huge record": HEADER.pack(Record.BEGIN, 0, 0, 2**32 - 1),
+            "a unit past the end": begin() + data(4),
+            "a unit far past the end": begin() + data(2**63),
+            "a unit twice": begin() + data(1, 1),
+            "endless data": begin() + data(0) * 5,
+            "the devices' region": begin() + data(0, region=1),
+            "a run past the end": begin() + zeroes(3, 2),
+            "a run that wraps": begin() + zeroes(2, 2**64 - 1),
+            "runs that overlap": begin() + zeroes(0, 2, 1, 1),
+            "no units": begin() + data(),
+            "a path for a disk's name": begin(regions=[disk | {"name": "../x"}]),
+            "an option for a disk's name": begin(regions=[disk | {"name": "-o"}]),
+            "two disks of one name": begin(regions=[disk, disk | {"size": 512}]),
+            "a vast region": begin(regions=[RAM | {"size": 2**60}]),
+            "a size in text": begin(regions=[RAM | {"size": "4096"}]),
+            "a negative time": begin(time_ns=-1),
+            "a time at the end of the clock": begin(time_ns=2**63 - 1),
+            "deep JSON": record(Record.BEGIN, b"[" * 100000),
+        }
+        for name, stream in streams.items():
+            with self.subTest(name), self.assertRaises(ProtocolError):
+                events(stream + end())

@@ -1,0 +1,31 @@
+import unittest
+
+from consnap_agent.timer import Timer
+
+
+class TimerTest(unittest.TestCase):
+    def starts(self, durations, not_before=0):
+        """Run epochs of these lengths at an interval of 100, waking 3 late each time."""
+        now = 1000
+        timer = Timer(100, lambda: now)
+        starts = []
+        for duration in durations:
+            now += duration
+            starts.append(tuple(timer.next_start(not_before)))
+            now = starts[-1][0] + 3
+        return starts
+
+    def test_no_drift(self):
+        self.assertEqual(self.starts([37] * 10000)[-1], (1000 + 10000 * 100, False))
+
+    def test_an_overrun_makes_one_epoch_late_and_no_burst_follows(self):
+        self.assertEqual(
+            self.starts([10, 350, 10, 10]),
+            [(1100, False), (1453, True), (1500, False), (1600, False)],
+        )
+
+    def test_epochs_that_always_overrun_follow_each_other(self):
+        self.assertEqual(self.starts([150, 150]), [(1150, True), (1303, True)])
+
+    def test_pacing_delays_an_epoch(self):
+        self.assertEqual(self.starts([10, 10], not_before=1240), [(1240, True), (1300, False)])
