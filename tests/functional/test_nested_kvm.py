@@ -43,7 +43,8 @@ def host():
             *("-device", "vhost-user-fs-pci,chardev=fs,tag=root"),
         ]
         swap = Disk.create(folder, "swap", "512M", drive="cache=unsafe")
-        vm = Vm(folder, memory="3G", cpus=2, disks=[swap], extra=extra, qemu=STOCK_QEMU)
+        # With two emulated CPUs, any busy KVM guest soon dies of a triple fault.
+        vm = Vm(folder, memory="3G", cpus=1, disks=[swap], extra=extra, qemu=STOCK_QEMU)
         stack.enter_context(vm).boot()
         vm.run("for m in virtiofs kvm_amd vhost_net tun bridge; do modprobe $m || exit; done")
         vm.run("mount -t virtiofs -o ro root /mnt && mount -t tmpfs -o size=90% t /mnt/mnt")
@@ -67,7 +68,7 @@ def test_under_kvm(host, name):
     command = ["chroot", "/mnt", "/usr/bin/env", "-C", ROOT]
     command += [f"{key}={value}" for key, value in environment.items()]
     command += [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    command += ["-s", f"tests/nested/on_kvm.py::{name}"]
+    command += ["-W", "ignore::pytest.PytestConfigWarning", "-s", f"tests/nested/on_kvm.py::{name}"]
     output = host.run(shlex.join(map(str, command)), _PATIENCE)
     print(output)
     assert "1 passed" in output

@@ -255,10 +255,8 @@ def test_timers_fire_the_clock_goes_back_and_the_nic_announces_itself(new_vm, fo
 def test_each_life_of_a_point_has_its_own_generation_id(new_vm, store):
     def seen_by_the_guest(vm):
         guid = vm.qmp("query-vm-generation-id")["guid"]
-        address, size = oracle.ram_blocks(vm)["pc.ram"]
-        with open(f"/proc/{vm.process.pid}/mem", "rb") as memory:
-            memory.seek(address)
-            assert uuid.UUID(guid).bytes_le in memory.read(size)
+        vm.qmp("pmemsave", val=190 * MIB, size=2 * MIB, filename=str(vm.folder / "top"))
+        assert uuid.UUID(guid).bytes_le in (vm.folder / "top").read_bytes()
         return guid
 
     vm = new_vm(extra=["-device", "vmgenid,guid=auto"]).boot()

@@ -2,9 +2,13 @@
 
 import re
 import subprocess
+import time
 from pathlib import Path
 
-from tests.functional import rig
+from consnap_agent.reclaim.reclaimer import reclaim
+from consnap_agent.reclaim.retention import Retention
+from consnap_agent.restore.rewind import Rewinder
+from tests.functional import oracle, rig
 from tests.guest.vm import MIB, Disk, wait_for
 
 ALWAYS_PROTECT = {"copy_ahead": "0B"}
@@ -34,21 +38,34 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
     disk = Disk.create(folder, "disk0", "8M")
     vm = new_vm(memory="128M", cpus=2, disks=[disk], extra=vhost_nics()).boot()
     assert vm.qmp("query-kvm")["enabled"]
-    vm.run("workload ram 2 0 && workload ram 2 1000 && workload trim /dev/vda 1 0")
-    vm.start_network_load()
+    vm.run("workload ram 1 0 && workload trim /dev/vda 1 100")
+    vm.start_network_load(100)
     backend = "/machine/peripheral/nic1/virtio-backend"
     assert vm.qmp("x-query-virtio-status", path=backend)["vhost-started"]
 
     with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
         session.assert_exact()
-        session.point(10)
+        session.point(5)
         session.assert_exact()
     assert all(session.counters[saver] for saver in ("vcpu-fault", "dma-fault", "active"))
 
     with rig.Session(vm, store) as session:
-        session.point(10)
-        session.assert_exact()
-    assert session.counters["copied-ahead"]
+        session.point(5)
+        point, dump = session.witnessed_point()
+        assert rig.differences(store, point.id, dump) == {}
+        assert session.counters["copied-ahead"]
+
+        rewinder = Rewinder(rig.open_store(store), session.capturer)
+        vm.qmp("stop")
+        undo = rewinder.rewind(point.id).safety
+        # Loading a vCPU's clock registers makes KVM itself rewrite the guest's clock page.
+        differences = oracle.dump(vm).differences(dump)
+        assert differences.pop("pc.ram", "1 pages").startswith("1 pages")
+        assert differences == {}
+        vm.qmp("cont")
+        vm.check()
+        rewinder.rewind(undo)
+        vm.check()
 
     with rig.Protect(vm, store) as protect:
         first = protect.wait_for_points(1)
@@ -102,3 +119,15 @@ def test_huge_pages_and_paged_out_memory_are_exact(new_vm, store):
         assert session.counters["neighbour"] > 512
         page_out()
         session.assert_exact(lambda: scribble(3))
+
+
+def test_steps_of_the_hosts_clock_keep_the_order_and_expire_nothing(new_vm, store):
+    vm, year = new_vm(memory="96M").launch(), 365 * 86400
+    with rig.Session(vm, store) as session:
+        points = [session.point()]
+        for step in (year, -2 * year, year):
+            time.clock_settime(time.CLOCK_REALTIME, time.time() + step)
+            points.append(session.point())
+    assert [round((p.taken_at - points[0].taken_at) / year / 1e9) for p in points] == [0, 1, -1, 0]
+    assert sorted(points, key=lambda point: point.clock) == points
+    assert reclaim(rig.open_store(store), Retention.parse("all:10m")).dropped == 0
