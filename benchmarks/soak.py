@@ -21,7 +21,7 @@ def _size_and_live_data(store: Path) -> tuple[int, int]:
     opened = rig.open_store(store)
     with opened.reading() as history:
         size, catalog = opened.size(), history.catalog
-        owned = (history.new_data(p, catalog.record(p.parent)) for p in catalog.points())
+        owned = (history.changes(p, catalog.record(p.parent)) for p in catalog.points())
         return size, sum(int(entries["length"].sum()) for entries in owned)
 
 

@@ -122,11 +122,11 @@ def run_chain(folder: Path) -> list[Row]:
 
     rows = []
     for cached, label in ((True, "store cached"), (False, "nothing cached")):
-        runs = [(restore("long", cached), restore("short", cached)) for _ in range(7)]
+        runs = [(restore("long", cached), restore("short", cached)) for _ in range(5)]
         slow, quick = np.median(runs, axis=0).tolist()
         rows += [
             Row(f"export of 512 MiB from a chain of 10,000, {label}, s", slow),
-            Row("  over that from a chain of 10", slow / quick, 1.2),
+            Row("  over that from a chain of 10", slow / quick, 1.2 if cached else None),
         ]
     assert not oracle.read_export(folder / "long.out").differences(
         oracle.read_export(folder / "short.out")

@@ -15,6 +15,7 @@ from consnap_agent.monitors.base import Monitor
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.store.store import Store
 from consnap_agent.store.writer import Writer
+from consnap_agent.units import SECOND
 
 Observer = Callable[[Event], None]
 
@@ -51,8 +52,15 @@ class Capturer:
     """
 
     def __init__(
-        self, monitor: Monitor, engine: Engine, writer: Writer, flush: FlushController
+        self,
+        monitor: Monitor,
+        engine: Engine,
+        writer: Writer,
+        flush: FlushController,
+        interval: int = 0,
     ) -> None:
+        # A longer time between two points is a gap in the history.
+        self._gap_after = max(3 * interval, SECOND)
         self.monitor = monitor
         self.engine = engine
         self.writer = writer
@@ -70,7 +78,6 @@ class Capturer:
         self,
         observe: Observer = lambda event: None,
         *,
-        gap_after: int = 2**63,
         stay_paused: bool = False,
         kind: Kind = Kind.TIMED,
     ) -> Epoch:
@@ -79,7 +86,7 @@ class Capturer:
         self._paced = kind == Kind.TIMED
         epoch = self._run_epoch(observe, stay_paused)
         if epoch.end.outcome == "complete":
-            point = self.writer.commit(started, gap_after, kind)
+            point = self.writer.commit(started, self._gap_after, kind)
             self._flush.end_slice()
             return dataclasses.replace(epoch, point=point)
 

@@ -21,7 +21,7 @@ _WINDOW = 50
 class Progress:
     """Times are in nanoseconds. Averages cover the latest points."""
 
-    interval: int
+    interval: int = 0
     points: int = 0
     late: int = 0
     abandoned: int = 0
@@ -38,7 +38,7 @@ class Progress:
     notice: str = ""
     address: str = ""
     retention: str = ""
-    max_size: int | None = None
+    max_size: int = 0
     epoch_bytes_done: int = 0
     epoch_bytes: int = 0
     updated_at: int = 0
@@ -53,10 +53,12 @@ class Progress:
             backend.replace(names.STATUS, documents.encode(vars(self)), durable=False)
 
     @classmethod
-    def read(cls, backend: Backend) -> Self | None:
-        value = documents.read_single(backend, names.STATUS) or {}
-        known = {field.name for field in dataclasses.fields(cls)}
-        return cls(**{k: v for k, v in value.items() if k in known}) if value else None
+    def read(cls, backend: Backend) -> Self:
+        """What is missing or damaged reads as its default."""
+        value, defaults = documents.read_single(backend, names.STATUS) or {}, vars(cls())
+        return cls(
+            **{k: v for k, v in value.items() if k in defaults and type(v) is type(defaults[k])}
+        )
 
 
 class Meter:

@@ -53,7 +53,7 @@ class Protection:
             settings.interval,
             address=str(address),
             retention=str(settings.retention or ""),
-            max_size=settings.max_size,
+            max_size=settings.max_size or 0,
         )
         self._address = address
         self._store = store
@@ -95,7 +95,9 @@ class Protection:
             try:
                 with attached(self._address, self._store, self._settings) as (monitor, engine):
                     self._writer = self._writer or self._open_writer(monitor.identity())
-                    self._capturer = Capturer(monitor, engine, self._writer, self._flush)
+                    self._capturer = Capturer(
+                        monitor, engine, self._writer, self._flush, self._settings.interval
+                    )
                     self._run_epochs(self._capturer, count, duration)
                     return
             except MonitorError as error:
@@ -167,10 +169,9 @@ class Protection:
 
     def _run_epoch(self, capturer: Capturer) -> Epoch | None:
         """Return None if the store failed."""
-        gap_after = max(3 * self._settings.interval, SECOND)
         try:
             self._mend(capturer)
-            epoch = capturer.take_point(self._observe, gap_after=gap_after)
+            epoch = capturer.take_point(self._observe)
         except OSError as error:
             self._must_recover = True
             self.progress.trouble = self._explain(error)

@@ -81,7 +81,7 @@ class Status(common.StoreCommand, show.ShowOne):
         with store.reading() as history:
             points, newest = history.catalog.all_records(), history.catalog.newest()
         points = points[points["kind"] != Kind.HIDDEN]
-        progress = Progress.read(store.backend) or Progress(0)
+        progress = Progress.read(store.backend)
         retention = common.settings(parsed_args).retention
         if parsed_args.retain is None and progress.retention:
             retention = Retention.parse(progress.retention)
@@ -110,6 +110,6 @@ class Status(common.StoreCommand, show.ShowOne):
             "projected_bytes": _size(
                 summary.projected_size(points, retention) if retention else None
             ),
-            "max_bytes": _size(progress.max_size),
+            "max_bytes": _size(progress.max_size or None),
         }
         return list(fields), list(fields.values())

@@ -4,6 +4,8 @@ It has a process of its own: in a thread it would take the interpreter's lock fr
 The two exchange lines of JSON, and the child ends when its input closes.
 """
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import json
@@ -14,17 +16,20 @@ import signal
 import subprocess
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from consnap_agent import plugins
-from consnap_agent.conf import Settings
 from consnap_agent.errors import ConSnapError
 from consnap_agent.flush import FlushController, FlushMode
-from consnap_agent.progress import Progress
 from consnap_agent.reclaim.reclaimer import Outcome, paced_by, reclaim
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.store.store import Store
 from consnap_agent.units import MIB, SECOND
+
+# The child has no use for these, and is smaller without them.
+if TYPE_CHECKING:
+    from consnap_agent.conf import Settings
+    from consnap_agent.progress import Progress
 
 # Reclamation may write up to twice what is captured, so it gets that share of the allowance.
 _RATE_SHARE = 2 / 3
@@ -79,6 +84,8 @@ class BackgroundReclaimer:
             stdout=subprocess.PIPE,
             # Ctrl-C is for the protection, which then ends this one.
             process_group=0,
+            # Fixing the threshold makes glibc hand large arrays back when they are freed.
+            env=os.environ | {"MALLOC_MMAP_THRESHOLD_": str(MIB), "OPENBLAS_NUM_THREADS": "1"},
         )
         assert self._process.stdin and self._process.stdout
         self._lines = _Lines(self._process.stdout.fileno(), self._process.stdin.fileno())

@@ -31,6 +31,10 @@ class _File:
     def dead(self) -> int:
         return 0 if self.live is None else max(self.size - self.live, 0)
 
+    @property
+    def emptiness(self) -> float:
+        return self.dead / max(self.size, 1)
+
 
 class Compaction:
     """Each stored version belongs to the oldest point that holds it, and lies between that
@@ -62,7 +66,7 @@ class Compaction:
         catalog = self._history.catalog
         point: Point | None = catalog.record(point_id)
         assert point
-        return self._history.new_data(point, catalog.record(point.parent))
+        return maps.with_data(self._history.changes(point, catalog.record(point.parent)))
 
     def _owners(self, files: list[_File]) -> Iterator[tuple[int, slice]]:
         """Yield each point that may own data in `files`, with those of them that it may be in."""
@@ -92,29 +96,30 @@ class Compaction:
         for file, size in zip(files, live.tolist(), strict=True):
             file.live = None if np.isnan(size) else int(size)
 
-    def _victims(self, slack: float) -> list[_File]:
-        """The emptiest files, until the dead bytes are within `slack` of the live."""
+    def _next_victim(self, slack: float) -> _File | None:
+        """The emptiest file, unless the dead bytes are within `slack` of the live."""
         dead = sum(file.dead for file in self._files)
         live = sum(file.size for file in self._files) - dead + self._unsealed_bytes
-        victims = []
-        for file in sorted(self._files, key=lambda file: -file.dead / max(file.size, 1)):
-            if file.live and file.dead and dead > slack * live:
-                victims.append(file)
-                dead -= file.dead
-        return victims
+        return max(self._files, key=lambda file: file.emptiness) if dead > slack * live else None
 
     def _group(self, victim: _File) -> list[_File]:
-        """Add neighbours that are no larger, so that small files do not pile up."""
+        """Add neighbours that are nearly as empty, or small, so that files do not pile up."""
         start = self._files.index(victim)
         stop, size = start + 1, victim.live or 0
-        while True:
-            for index in (start - 1, stop):
-                live = self._files[index].live if 0 <= index < len(self._files) else None
-                if live is not None and live <= min(2 * size, self._pack_size // 4 - size):
-                    start, stop, size = min(start, index), max(stop, index + 1), size + live
-                    break
-            else:
-                return self._files[start:stop]
+
+        def joins(file: _File) -> bool:
+            if file.live is None or size + file.live > self._pack_size:
+                return False
+            small = file.live <= min(2 * size, self._pack_size // 4 - size)
+            return small or file.emptiness >= 0.8 * victim.emptiness
+
+        while start and joins(self._files[start - 1]):
+            start -= 1
+            size += self._files[start].live or 0
+        while stop < len(self._files) and joins(self._files[stop]):
+            size += self._files[stop].live or 0
+            stop += 1
+        return self._files[start:stop]
 
     def _write_pack(self, group: list[_File]) -> tuple[Pack, _File]:
         owned = [self._locate(self._owned(point), group)[0] for point, _ in self._owners(group)]
@@ -161,11 +166,12 @@ class Compaction:
         if (empty := [file for file in self._files if file.live == 0]) or unmeasured:
             self._replace(empty)
 
-        for victim in self._victims(slack):
-            if any(file is victim for file in self._files):
-                group = self._group(victim)
-                try:
-                    self._replace(group, self._write_pack(group))
-                except Damaged:
-                    # What can still be read of a cut file is better left where it is.
-                    self._workspace.sweep()
+        while victim := self._next_victim(slack):
+            group = self._group(victim)
+            try:
+                self._replace(group, self._write_pack(group))
+            except Damaged:
+                # What can still be read of a cut file is better left where it is.
+                self._workspace.sweep()
+                for file in group:
+                    file.live = None

@@ -33,6 +33,7 @@ class Merger:
         self._keep = plan.keep
         self._put_map = put_map
         self._bases = rows_of(table, table["base"])
+        self._sound_rows: set[int] = set()
         self.stays = self._rows_that_stay()
 
         hidden = self.stays & plan.dropped
@@ -97,19 +98,29 @@ class Merger:
         for link in self._chain(parent if parent >= 0 else int(self._bases[row])):
             if self.stays[link] and self._table["height"][link] >= point.height:
                 base = Point.of(self._table[link])
-                return link if self._history.same_layout(base, point) else -1
+                usable = self._history.continues(point, base) and self._is_readable(link)
+                return link if usable else -1
         return -1
 
+    def _is_readable(self, row: int) -> bool:
+        """A sound point must not come to depend on a damaged map."""
+        for link in self._chain(row):
+            if link not in self._sound_rows:
+                point = Point.of(self._table[link])
+                if point.base and self._bases[link] < 0:
+                    return False
+                try:
+                    self._history.map(point)
+                except Damaged:
+                    return False
+                self._sound_rows.add(link)
+        return True
+
     def _rebase(self, row: int, point: Point, parent: int) -> None:
-        history = self._history
-        try:
-            link = self._new_base(row, point, parent)
-            base = history.catalog.record(int(self._table["id"][link])) if link >= 0 else None
-            if base:
-                history.chain(base)
-            entries = history.changes(point, base)
-        except Damaged:
-            link, base, entries = -1, None, history.changes(point, None)
+        link = self._new_base(row, point, parent)
+        base = Point.of(self._table[link]) if link >= 0 else None
+        entries = self._history.changes(point, base)
+        self._sound_rows.add(row)
 
         record = self._table[row]
         record["map_file"], record["map_offset"] = self._put_map(point.id, entries)
@@ -117,7 +128,7 @@ class Merger:
         record["stored_bytes"] = max(point.stored_bytes + growth, 0)
         record["map_count"] = len(entries)
         record["base"] = base.id if base else 0
-        record["height"] = point.height if base else records.MAX_HEIGHT
+        record["height"] = point.height if base else records.FRESH_START
         self._bases[row] = link
 
     def _recount(self, row: int, point: Point) -> None:

@@ -17,10 +17,10 @@ from consnap_agent.store import names, pages, pins, reserve
 from consnap_agent.store.store import Store
 from consnap_agent.units import SECOND
 
-# Dead data may amount to this share of the live before any is copied.
-SLACK = 0.15
+# Dead data may amount to this share of the live before any is copied. Less would cost writes.
+SLACK = 0.2
 # At the cap, the points are cut back to this share of it.
-_CAP_SHARE = 0.8
+_CAP_SHARE = 0.78
 _SLACKS_AT_CAP = (SLACK, SLACK, 0.05, 0.02)
 _WAIT_SECONDS = 0.05
 

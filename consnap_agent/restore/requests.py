@@ -55,13 +55,11 @@ def ask(store: Store, request: Request) -> Rewound | None:
                 return Rewound(**reply["result"])
             if not running:
                 return None
-            if time.monotonic() > give_up_at and backend.exists(names.REQUEST):
-                progress = Progress.read(backend)
-                if not progress or progress.is_stale():
-                    raise RewindFailed(
-                        "the `consnap protect` of this store does not answer; end it, and "
-                        "rewind again"
-                    )
+            overdue = time.monotonic() > give_up_at and backend.exists(names.REQUEST)
+            if overdue and Progress.read(backend).is_stale():
+                raise RewindFailed(
+                    "the `consnap protect` of this store does not answer; end it, and rewind again"
+                )
             time.sleep(_POLL_SECONDS)
     finally:
         backend.delete(names.REQUEST)

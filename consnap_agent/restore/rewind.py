@@ -22,6 +22,9 @@ from consnap_agent.store.store import Store
 from consnap_agent.units import DAY, MILLISECOND, format_duration, format_size
 
 SAFETY_PIN_LIFETIME = DAY
+# After a round this short, the guest has changed little enough to be paused.
+_CAUGHT_UP = 100 * MILLISECOND
+_MAX_CATCH_UPS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,20 +124,26 @@ class Rewinder:
 
     def _catch_up(self, target: _Destination) -> None:
         """Do the slow part of the safety point, and of the checks, while the guest runs."""
-        writer = self._writer
-        epoch = self._capturer.catch_up(stopped=self._status() != "running")
-        if not epoch.instant:
-            raise RewindFailed(f"cannot rewind now: {epoch.end.reason}; try again after that")
-        compatibility.check(target.point, target.shape, epoch.instant.shape)
-        if epoch.end.outcome != "complete":
-            return
-        target.check(writer.state["hash"])
+        for turn in range(_MAX_CATCH_UPS):
+            started = time.monotonic_ns()
+            epoch = self._capturer.catch_up(stopped=self._status() != "running")
+            if not epoch.instant:
+                raise RewindFailed(f"cannot rewind now: {epoch.end.reason}; try again after that")
+            compatibility.check(target.point, target.shape, epoch.instant.shape)
+            if epoch.end.outcome == "complete":
+                target.check(self._writer.state["hash"])
+                if not turn:
+                    self._secure_the_present(target)
+                if time.monotonic_ns() - started < _CAUGHT_UP:
+                    return
 
-        # What is about to be overwritten will exist only in the safety point.
+    def _secure_the_present(self, target: _Destination) -> None:
+        """What is about to be overwritten will exist only in the safety point."""
+        writer, reader = self._writer, target.history.pages
         for region, entries in target.differing(writer.state["hash"]):
             present = maps.select(writer.state, entries["unit"])
             for batch in pages.batches(present, region.unit_size):
-                writer.forget(target.history.pages.damaged(batch, region.unit_size)["unit"])
+                writer.forget(reader.damaged(batch, region.unit_size)["unit"])
 
     def _stop_at_safety_point(self, target: _Destination) -> Intent:
         backend, status = self._store.backend, self._status()

@@ -19,8 +19,8 @@ from consnap_agent.store.writer import Writer
 
 
 def _ask_protection(address: Address, store: Store, point: Point) -> Rewound | None:
-    progress, instance = Progress.read(store.backend), None
-    if not progress or progress.address != str(address):
+    instance = None
+    if Progress.read(store.backend).address != str(address):
         with contextlib.closing(address.connect()) as monitor:
             store.check_vm(monitor.identity())
             instance = monitor.execute("query-consnap")["instance"]

@@ -40,7 +40,7 @@ class HistoryClock:
         offset = previous.clock - previous.taken_at if previous else 0
         origin = self._saved.get("origin") if self._saved.get("boot") == self._boot_id else None
 
-        if not isinstance(origin, int):
+        if not isinstance(origin, int) or abs(origin) > 2**62:
             if previous:
                 offset = previous.clock - taken_at
             self._saved = {"boot": self._boot_id, "origin": boot + offset}

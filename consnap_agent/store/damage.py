@@ -16,7 +16,12 @@ def report(backend: Backend, positions: Indexes) -> None:
 
 def reported(backend: Backend) -> Indexes | None:
     value = documents.read_single(backend, names.DAMAGE)
-    return None if value is None else np.array(value.get("positions", []), np.int64)
+    if value is None:
+        return None
+    try:
+        return np.fromiter(map(documents.number, value["positions"]), np.int64)
+    except (KeyError, TypeError, ValueError):
+        return np.empty(0, np.int64)
 
 
 def clear(backend: Backend) -> None:

@@ -31,6 +31,13 @@ def decode(data: bytes) -> dict[str, Any] | None:
     return value if isinstance(value, dict) else None
 
 
+def number(value: object, limit: int = 2**62) -> int:
+    """Raises ValueError for all but a whole number from 0 to `limit`."""
+    if type(value) is not int or not 0 <= value <= limit:
+        raise ValueError(f"{value!r:.40} is out of range")
+    return value
+
+
 def write(backend: Backend, name: str, value: dict[str, Any]) -> None:
     """The first copy's rename is the commit point."""
     data = encode(value)

@@ -42,6 +42,15 @@ def _make_folder(path: Path) -> None:
         _sync_folder(path.parent)
 
 
+def _is_cached(fd: int, offset: int) -> bool:
+    try:
+        os.preadv(fd, [bytearray(1)], offset, os.RWF_NOWAIT)
+    except OSError as error:
+        # A file system that cannot tell is given no hints.
+        return error.errno != errno.EAGAIN
+    return True
+
+
 def _whole_file(kind: int) -> bytes:
     return _FLOCK.pack(kind, os.SEEK_SET, 0, 0, 0)
 
@@ -122,8 +131,12 @@ class FileBackend(Backend):
                 data = memoryview(os.pread(fd, span, first))
                 runs = map(slice, (offsets - first).tolist(), (ends - first).tolist())
                 return b"".join(map(data.__getitem__, runs))
-            read = functools.partial(os.pread, fd)
-            return b"".join(map(read, (ends - offsets).tolist(), offsets.tolist()))
+            starts, sizes = offsets.tolist(), (ends - offsets).tolist()
+            if not _is_cached(fd, starts[len(starts) // 2]):
+                # Asked for all at once, the disk need not serve them one by one.
+                for start, size in zip(starts, sizes, strict=True):
+                    os.posix_fadvise(fd, start, size, os.POSIX_FADV_WILLNEED)
+            return b"".join(map(functools.partial(os.pread, fd), sizes, starts))
 
     def create(self, name: str) -> Appender:
         return _FileAppender(self._root / name)

@@ -7,7 +7,7 @@ import numpy as np
 
 from consnap_agent.errors import Damaged, UnknownPoint
 from consnap_agent.machine import DEVICES, Bytes, Indexes, Region, Shape
-from consnap_agent.store import documents, maps, names, pages
+from consnap_agent.store import documents, maps, names, pages, records
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.catalog import Catalog
 from consnap_agent.store.manifest import Manifest
@@ -43,10 +43,6 @@ class History:
     def shape(self, point: Point) -> Shape:
         return self._shape(point.shape)
 
-    def same_layout(self, one: Point, other: Point) -> bool:
-        """Whether their units are numbered alike."""
-        return one.shape == other.shape or self.shape(one).regions == self.shape(other).regions
-
     def map(self, point: Point) -> Entries:
         return maps.read(self.backend, point, self.shape(point).units)
 
@@ -55,7 +51,9 @@ class History:
         chain = [point]
         while chain[-1].base > after:
             base = self.catalog.record(chain[-1].base)
-            if not base or not self.same_layout(base, point):
+            if not base or (
+                base.shape != point.shape and self.shape(base).regions != self.shape(point).regions
+            ):
                 raise Damaged(f"the record of point {chain[-1].base} is missing or damaged")
             chain.append(base)
         return chain
@@ -67,32 +65,19 @@ class History:
             maps.apply(state, self.map(link))
         return state
 
-    def _recent(self, point: Point, since: Point | None) -> Entries | None:
-        """Merge the maps that are newer than `since`, unless one of them is a full map."""
-        if not since or not (chain := self.chain(point, since.id))[-1].base:
-            return None
-        recent = (self.map(link) for link in chain)
-        return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
-
-    def new_data(self, point: Point, since: Point | None) -> Entries:
-        """Return the entries of the data that a point holds and one of its ancestors does not."""
-        recent = self._recent(point, since)
-        entries = maps.with_data(self.state(point) if recent is None else recent)
-        return maps.select(entries, entries["position"] >= since.end) if since else entries
+    def continues(self, point: Point, since: Point) -> bool:
+        """Whether no fresh start lies between a point and one of its ancestors."""
+        return self.chain(point, since.id)[-1].height != records.FRESH_START
 
     def changes(self, point: Point, since: Point | None) -> Entries:
-        """Return `new_data`, and the entries of the units that have become zero."""
-        if (recent := self._recent(point, since)) is not None:
-            return recent
-        if not since or not self.same_layout(since, point):
-            return self.new_data(point, since)
+        """Return the entries of a point that are newer than one of its ancestors, in order.
 
-        # A full map leaves zeroes out, so those that are new show only beside the old state.
-        state = self.state(point)
-        wiped = np.flatnonzero((self.state(since)["length"] > 0) & (state["length"] == 0))
-        state["unit"][wiped] = wiped
-        state["position"][wiped] = point.end - 1
-        return maps.select(state, state["position"] >= since.end)
+        Those of units that have become zero are all there only if it `continues` that ancestor.
+        """
+        if not since:
+            return maps.with_data(self.state(point))
+        recent = (self.map(link) for link in self.chain(point, since.id))
+        return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
 
     def read(
         self, shape: Shape, region: Region, entries: Entries

@@ -24,8 +24,11 @@ def write(backend: Backend, intent: Intent) -> None:
 def read(backend: Backend) -> Intent | None:
     try:
         value = documents.read(backend, names.INTENT)
-        return Intent(**value) if value else None
-    except (Damaged, TypeError):
+        if not value:
+            return None
+        numbers = {key: documents.number(value[key]) for key in value.keys() - {"resume"}}
+        return Intent(resume=bool(value["resume"]), **numbers)
+    except (Damaged, KeyError, TypeError, ValueError):
         return None
 
 

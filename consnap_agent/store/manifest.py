@@ -1,6 +1,7 @@
 """What reclamation has made of the writer's files. Replacing it commits a reclamation."""
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self
 
 from consnap_agent.errors import Damaged
@@ -43,15 +44,16 @@ class Manifest:
             if backend.list(names.CATALOG):
                 raise Damaged(f"both copies of {names.MANIFEST} are missing")
             return cls()
+        number, small = documents.number, functools.partial(documents.number, limit=2**31)
         try:
             return cls(
-                through=int(value["through"]),
-                chunks=tuple(Chunk(*map(int, chunk)) for chunk in value["chunks"]),
-                packs=tuple(Pack(*map(int, pack)) for pack in value["packs"]),
-                live=tuple((int(segment), int(size)) for segment, size in value["live"]),
-                next_number=int(value["next_number"]),
+                through=number(value["through"]),
+                chunks=tuple(Chunk(*map(number, chunk)) for chunk in value["chunks"]),
+                packs=tuple(Pack(*map(small, pack)) for pack in value["packs"]),
+                live=tuple((small(segment), number(size)) for segment, size in value["live"]),
+                next_number=small(value["next_number"]),
             )
-        except (KeyError, TypeError, ValueError, OverflowError):
+        except (KeyError, TypeError, ValueError):
             raise Damaged(f"{names.MANIFEST} is damaged") from None
 
     def write(self, backend: Backend) -> None:

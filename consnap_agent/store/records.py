@@ -9,7 +9,10 @@ import xxhash
 
 Records = npt.NDArray[np.void]
 
+# A point of this height has a full map, which still tells when each unit became zero.
 MAX_HEIGHT = 5
+# A full map that does not, such as the first after a change of layout. No map may span it.
+FRESH_START = 6
 
 
 class Kind(enum.IntEnum):
@@ -107,12 +110,15 @@ def decode(data: bytes) -> Records:
 
 
 def sound(records: Records) -> npt.NDArray[np.bool_]:
-    """Links must point backwards, so that following them always ends."""
+    """Beside the checksum: links must point backwards, so that following them always ends."""
     mask: npt.NDArray[np.bool_] = (
         (records["checksum"] == _checksums(np.ascontiguousarray(records)))
         & (records["parent"] < records["id"])
         & (records["base"] < records["id"])
-        & (records["id"] < 2**62)
-        & (records["end"] < 2**62)
+        & (records["kind"] <= max(Kind))
     )
+    for field in ("id", "end", "taken_at", "clock", "stored_bytes"):
+        mask &= (records[field] >= 0) & (records[field] <= 2**62)
+    for field in ("pause_ms", "duration_ms", "gap_ms"):
+        mask &= np.isfinite(records[field])
     return mask

@@ -13,6 +13,9 @@ from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
 from consnap_agent.store.store import Store
 
+# Of the points in one stretch of lost journal
+_MAX_NAMED = 2**20
+
 
 @dataclasses.dataclass
 class Report:
@@ -54,7 +57,10 @@ class _Verifier:
             if block.name.startswith(names.JOURNAL):
                 if block.first_id > following:
                     problems.add("a journal file is missing or cut")
-                lost = np.setdiff1d(np.arange(following, block.last_id + 1), found.astype(np.int64))
+                lost = np.setdiff1d(
+                    np.arange(max(following, block.last_id - _MAX_NAMED), block.last_id + 1),
+                    found.astype(np.int64),
+                )
                 self.report.damaged_points += lost.tolist()
                 self.report.points += len(lost)
                 following = block.last_id + 1
@@ -75,7 +81,7 @@ class _Verifier:
     def _bad_entries(self, point: Point) -> Entries:
         history = self._history
         parent = history.catalog.record(point.parent)
-        if not parent or parent.id in self._unresolvable or not history.same_layout(parent, point):
+        if not parent or parent.id in self._unresolvable or not history.continues(point, parent):
             # Such as a chain's start: nothing is known of it yet.
             return self._check_data(history.shape(point), history.changes(point, None))
 

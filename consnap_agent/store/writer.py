@@ -238,12 +238,12 @@ class Writer:
         self._log.sync()
 
     def _map_since(self, base: Point | None) -> Entries:
-        if not base:
+        if not self._chain:
             return maps.with_data(self.state)
         if base is self._chain[-1] and len(self._pending.units) <= _MAX_BATCHES:
             units = np.concatenate([np.empty(0, np.int64), *self._pending.units])
             return maps.select(self.state, np.unique(units))
-        return maps.select(self.state, self.state["position"] >= base.end)
+        return maps.select(self.state, self.state["position"] >= (base.end if base else 1))
 
     def commit(self, started: int, gap_after: int = 2**63, kind: Kind = Kind.TIMED) -> Point:
         """Make the point durable, and then visible.
@@ -258,7 +258,7 @@ class Writer:
             self._log.append_data(b"\0")
 
         point_id, instant = self._next_id, self._instant
-        height = records.height_of(point_id)
+        height = records.height_of(point_id) if self._chain else records.FRESH_START
         chain = [link for link in self._chain if records.MAX_HEIGHT > height <= link.height]
         base = chain[-1] if chain else None
         entries = self._map_since(base)
@@ -288,7 +288,7 @@ class Writer:
             pause_ms=instant.pause / MILLISECOND,
             duration_ms=(time.monotonic_ns() - started) / MILLISECOND,
             gap_ms=silence / MILLISECOND if silence > gap_after else 0,
-            height=height if base else records.MAX_HEIGHT,
+            height=height,
             kind=kind,
         )
         # As the record has it, with its narrower floats.

@@ -145,7 +145,7 @@ class Protect:
         return os.pread(self._log.fileno(), 2**24, 0).decode()
 
     def progress(self):
-        return Progress.read(FileBackend(str(self.store))) or Progress(0)
+        return Progress.read(FileBackend(str(self.store)))
 
     def wait_for(self, condition, what):
         def check():

@@ -314,3 +314,24 @@ class FindingTest(fakes.StoreTest):
             self.assertEqual([point.id for point in history.catalog.points(after=7)][:2], [10, 15])
             for dropped in set(range(1, 21)) - {1, 5, 10, 15, 19, 20}:
                 self.assertRaises(UnknownPoint, history.point, dropped)
+
+
+class ZeroesTest(fakes.StoreTest):
+    def test_a_unit_that_is_filled_and_wiped_stays_zero_whichever_points_are_dropped(self):
+        """The wipe must outlast merges across a full map, or the older data shows through."""
+        (ram,) = self.vm.shape.of_kind("ram")
+        for seed in range(12):
+            self.setUp()
+            chance = random.Random(seed)
+            with self.writer() as writer:
+                for number in range(1, 50):
+                    self.vm.write(ram, chance.randrange(6), chance.choice([0, number]))
+                    self.vm.capture(writer)
+                    self.expected[number] = self.vm.contents()
+                    pins.add(self.backend, number, pins.Pin())
+            left = list(range(1, 48))
+            while len(left) > 8:
+                for _ in range(6):
+                    pins.remove(self.backend, left.pop(chance.randrange(len(left))))
+                reclaim(self.store, "all:1s")
+                self.assert_holds([*left, 48, 49])

@@ -1,0 +1,115 @@
+"""What the fuzzer feeds. Each parser may refuse its input, but only with a ConSnapError."""
+
+import contextlib
+import copy
+import functools
+import json
+
+import xxhash
+
+from consnap_agent import summary, times, units
+from consnap_agent.errors import ConSnapError
+from consnap_agent.progress import Progress
+from consnap_agent.reclaim.reclaimer import reclaim
+from consnap_agent.reclaim.retention import Retention
+from consnap_agent.store import damage, documents, intent, names, pins, records, selection
+from consnap_agent.store.store import Store
+from consnap_agent.store.verify import verify
+from consnap_agent.store.writer import Writer
+from tests.unit import fakes, test_cow_stream
+
+_refusals = functools.partial(contextlib.suppress, ConSnapError)
+
+
+def stream(data):
+    with _refusals():
+        test_cow_stream.events(data)
+
+
+def text(data):
+    typed = data.decode(errors="surrogateescape")
+    for parse in (units.parse_duration, units.parse_rate):
+        with _refusals():
+            assert 0 <= parse(typed) < 2**62
+    with _refusals():
+        times.format_time(times.parse_time(typed, fakes.START))
+    with _refusals():
+        retention = Retention.parse(typed)
+        assert Retention.parse(str(retention)) == retention
+        with Store(_sample()).reading() as history:
+            retention.tier_of(history.catalog.all_records())
+    with _refusals(), Store(_sample()).reading() as history:
+        selection.find(history, typed)
+
+
+@functools.cache
+def _sample():
+    """A store with every kind of file."""
+    backend, vm = fakes.MemoryBackend(), fakes.FakeVm(pages=4)
+    with fakes.small_scale(), Writer(Store(backend), fakes.VM, 2000) as writer:
+        for number in range(9):
+            vm.scribble(2)
+            vm.capture(writer)
+            if number == 6:
+                reclaim(Store(backend), Retention.parse("all:1s,3s:9s"))
+    pins.add(backend, 3, pins.Pin("pin", 2**61))
+    intent.write(backend, intent.Intent(3, 6, True, 1, 1))
+    documents.write(backend, names.DAMAGE, {"positions": [1]})
+    Progress(1, retention="all:1s").publish(backend)
+    return backend
+
+
+def _resealed(name, data, original):
+    """Give changed bytes a good checksum, or the fuzzer would seldom get past it."""
+    if name.startswith((names.JOURNAL, names.CATALOG)):
+        return records.encode(records.decode(bytes(data)))
+    if documents.decode(bytes(original)) is not None:
+        line = bytes(data).partition(b"\n")[0]
+        return line + b"\n" + xxhash.xxh3_64_hexdigest(line).encode() + b"\n"
+    return data
+
+
+def store(data):
+    """The input is: which file, an offset, how many bytes to take out, and those to put in."""
+    if len(data) < 5:
+        return
+    backend = fakes.MemoryBackend()
+    backend.files = copy.deepcopy(_sample().files)
+    name = sorted(backend.files)[data[0] % len(backend.files)]
+    changed = (original := backend.files[name].data).copy()
+    offset = int.from_bytes(data[1:3], "little") % (len(changed) + 1)
+    changed[offset : offset + (len(data) - 4 if data[3] & 1 else data[3] >> 2)] = data[4:]
+    backend.replace(name, _resealed(name, changed, original) if data[3] & 2 else changed)
+    use_store(backend)
+
+
+def use_store(backend):
+    with _refusals(), Store(backend).reading() as history:
+        pins.read(history)
+        for point in history.catalog.points():
+            times.format_time(point.taken_at)
+            json.dumps(
+                [point.pause_ms, point.duration_ms, records.Kind(point.kind)], allow_nan=False
+            )
+            with _refusals():
+                fakes.read_back(history, point)
+        summary.gaps(history.catalog.all_records())
+    Progress.read(backend).is_stale()
+    damage.reported(backend)
+    with _refusals():
+        verify(Store(backend))
+    with _refusals():
+        reclaim(Store(backend), Retention.parse("all:1s"))
+    with _refusals(), Writer(Store(backend), fakes.VM, 2000) as writer:
+        vm = fakes.FakeVm(pages=4)
+        vm.capture(writer)
+
+
+TARGETS = {
+    "stream": (stream, [test_cow_stream.SOUND_EPOCH, test_cow_stream.end("busy", "x")]),
+    "text": (
+        text,
+        [b"all:10m,1s:1h,1d:forever", b"2026-05-01T14:30:00.5+01:00", b"1h 30m ago", b"1.5MiB/s"],
+    ),
+    "store": (store, [bytes([file, 20, 0, 3, 0xFF]) for file in range(32)]),
+}
