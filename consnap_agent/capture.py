@@ -113,7 +113,7 @@ class Capturer:
         ):
             observe(event)
             if isinstance(event, Instant):
-                event = instant = self._with_definition(event)
+                event = instant = self._completed(event)
             # After a failure the epoch is still read to its end, to keep the stream in step.
             if not failure:
                 try:
@@ -126,12 +126,14 @@ class Capturer:
         assert isinstance(event, End)
         return Epoch(event, instant)
 
-    def _with_definition(self, instant: Instant) -> Instant:
+    def _completed(self, instant: Instant) -> Instant:
         changed, self._engine_shape = instant.shape != self._engine_shape, instant.shape
+        shape = instant.shape
         if definition := self.monitor.definition(changed):
-            shape = dataclasses.replace(instant.shape, domain_xml=definition)
-            return dataclasses.replace(instant, shape=shape)
-        return instant
+            shape = dataclasses.replace(shape, domain_xml=definition)
+        # With a time in the future, a compromised QEMU could make the whole history expire.
+        taken_at = min(instant.taken_at, time.time_ns())
+        return dataclasses.replace(instant, shape=shape, taken_at=taken_at)
 
     def _store(self, event: Event) -> None:
         if isinstance(event, Instant):

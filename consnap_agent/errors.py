@@ -49,9 +49,9 @@ class UnknownDomain(ConSnapError):
     """libvirt has no such domain."""
 
 
-class Incompatible(ConSnapError):
-    """A point does not fit the VM."""
-
-
 class RewindFailed(ConSnapError):
     """The message says in what state the guest is left."""
+
+
+class Incompatible(RewindFailed):
+    """A point does not fit the VM, which has not been touched."""

@@ -84,6 +84,10 @@ class Protection:
             if self._writer:
                 self._report(self.progress)
                 self.progress.publish(self._store.backend)
+                # An epoch that was cut short may have written as much as the whole VM.
+                if self._writer.carrying:
+                    with contextlib.suppress(OSError, StoreError):
+                        self._writer.recover()
                 self._writer.close()
 
     def _run_connections(self, count: int | None, duration: int | None) -> None:

@@ -62,7 +62,8 @@ def projected_size(points: Records, retention: Retention) -> int | None:
     if not len(recent):
         return None
     whole_vm = total = float(points["stored_bytes"][0])
-    span, size = float(np.median(spans[recent])), float(sizes[recent].mean())
+    span = float(np.median(spans[recent]))
+    size = float(sizes[recent][spans[recent] <= 2 * span].mean())
 
     covered = 0
     for tier in retention.tiers:

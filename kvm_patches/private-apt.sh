@@ -15,7 +15,7 @@ private_apt_init() {
     # shellcheck disable=SC2016
     apt-get indextargets --no-release-info --format '$(REPO_URI) $(RELEASE)' \
         'Identifier: Packages' 'Component: main' |
-        grep -E " $codename(-updates|-security)?\$" | sort -u |
+        grep -E " $codename(-updates|-security)?\$" | grep -v '^cdrom:' | sort -u |
         sed "s|.*|$type [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] & main|" \
             >"$dir/sources.list"
     PRIVATE_APT=(-o "Dir::Etc::SourceList=$dir/sources.list"

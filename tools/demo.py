@@ -11,15 +11,17 @@ from pathlib import Path
 from tests.guest.vm import CONSNAP, Disk, Vm, wait_for
 
 FILES = "cd /mnt && md5sum *"
+VM = ("--qmp", "qmp")
 
 
 def say(text: str) -> None:
     print(f"\n== {text}", flush=True)
 
 
-def consnap(folder: Path, *arguments: str) -> subprocess.Popen[bytes]:
-    print(f"$ consnap {shlex.join(arguments)}", flush=True)
-    return subprocess.Popen([CONSNAP, *arguments], cwd=folder)
+def start(folder: Path, command: str, *arguments: str) -> subprocess.Popen[bytes]:
+    words = [command, "--store", "store", *arguments]
+    print(f"$ consnap {shlex.join(words)}", flush=True)
+    return subprocess.Popen([CONSNAP, *words], cwd=folder)
 
 
 def finish(process: subprocess.Popen[bytes]) -> None:
@@ -29,7 +31,7 @@ def finish(process: subprocess.Popen[bytes]) -> None:
 
 def show(vm: Vm, command: str) -> str:
     output: str = vm.run(command)
-    print(f"guest# {command}\n{output}".rstrip(), flush=True)
+    print(f"\nguest# {command}\n{output}".rstrip(), flush=True)
     return output
 
 
@@ -41,7 +43,8 @@ def has_points(folder: Path) -> bool:
 def damage(vm: Vm) -> str:
     """Return the time just before the damage."""
     before = datetime.datetime.now(datetime.UTC).isoformat(timespec="milliseconds")
-    show(vm, "killall workload; shred -n 1 -u /mnt/*; sync; ls /mnt")
+    show(vm, "killall workload; shred -n 1 -u /mnt/*; sync; ls /mnt | wc -l")
+    time.sleep(1)
     return before
 
 
@@ -63,20 +66,26 @@ def main(folder: Path) -> None:
         files, pid = show(vm, FILES), vm.loads()[0].pid
 
         say("Protecting it ten times a second")
-        protect = consnap(folder, "protect", "--qmp", "qmp", "--store", "store")
+        protect = start(folder, "protect", *VM, "--interval", "100ms")
         try:
             wait_for(lambda: protect.poll() is not None or has_points(folder), "the first point")
             time.sleep(5)
-            say("The guest destroys its data")
+            say("The guest kills the process and shreds the files")
             before = damage(vm)
-            time.sleep(1)
+
+            say("Rewinding the running VM to the instant before")
+            finish(start(folder, "rewind", *VM, before))
+            check(vm, files, pid)
+            time.sleep(2)
+
+            say("The guest does it again, and this time QEMU is killed too")
+            before = damage(vm)
         finally:
             protect.send_signal(signal.SIGINT)
         finish(protect)
-        say("Killing QEMU")
 
-    say("Bringing back the instant before the damage, on Debian's unpatched QEMU")
-    finish(consnap(folder, "export", "--store", "store", before, "restored"))
+    say("Bringing the instant back cold, on Debian's unpatched QEMU")
+    finish(start(folder, "export", before, "restored"))
     with vm.restored(folder / "restored", folder) as copy:
         copy.load(folder / "restored/state.migration").qmp("cont")
         check(copy, files, pid)

@@ -121,11 +121,13 @@ class Compaction:
             stop += 1
         return self._files[start:stop]
 
-    def _write_pack(self, group: list[_File]) -> tuple[Pack, _File]:
+    def _write_pack(self, group: list[_File]) -> tuple[Pack, _File] | None:
         owned = [self._locate(self._owned(point), group)[0] for point, _ in self._owners(group)]
         entries = maps.join(owned)
         # Two branches may both own what a dropped ancestor stored.
         entries = maps.select(entries, np.unique(entries["position"], return_index=True)[1])
+        if not len(entries):
+            return None
 
         positions, lengths = entries["position"], entries["length"].astype(np.int64)
         starts_extent = np.r_[True, positions[1:] != (positions + lengths)[:-1]]
@@ -144,8 +146,8 @@ class Compaction:
         first, last = group[0].first, group[-1].last
         return Pack(number, first, last), _File(first, last, file.size, file.size)
 
-    def _replace(self, old: list[_File], *new: tuple[Pack, _File]) -> None:
-        workspace = self._workspace
+    def _replace(self, old: list[_File], written: tuple[Pack, _File] | None = None) -> None:
+        workspace, new = self._workspace, [written] if written else []
         gone = {file.first for file in old}
         kept = [file for file in self._files if file.first not in gone]
         self._files = sorted(kept + [file for _, file in new], key=lambda file: file.first)

@@ -1,7 +1,10 @@
 """Returning a running QEMU to a point, by writing only what differs."""
 
+import contextlib
 import dataclasses
 import secrets
+import signal
+import threading
 import time
 from collections.abc import Iterator
 
@@ -10,13 +13,12 @@ import numpy as np
 from consnap_agent.capture import Capturer
 from consnap_agent.engines.base import Data, End, Zeroes
 from consnap_agent.errors import CommandError, ConSnapError, Damaged, RewindFailed
-from consnap_agent.machine import DEVICES, EpochId, Instant, Region, Shape
+from consnap_agent.machine import EpochId, Instant, Shape
 from consnap_agent.restore import compatibility
+from consnap_agent.restore.destination import Destination
 from consnap_agent.restore.export import damaged_point
 from consnap_agent.store import intent, maps, pages, pins
-from consnap_agent.store.history import History
 from consnap_agent.store.intent import Intent
-from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
 from consnap_agent.units import DAY, MILLISECOND, format_duration, format_size
@@ -46,49 +48,15 @@ class Rewound:
         )
 
 
-class _Destination:
-    """A point, ready to be compared with the VM and loaded into it."""
-
-    def __init__(self, history: History, point_id: int) -> None:
-        self.history = history
-        self.point = history.point(point_id)
-        self.shape = history.shape(self.point)
-        self.state = history.state(self.point)
-        self.devices = history.devices(self.point, self.state)
-        self._checked = np.zeros(len(self.state), np.bool_)
-
-    def differing(self, hashes: pages.Hashes) -> Iterator[tuple[Region, Entries]]:
-        """Yield, for each region, the point's entries of the units that differ from `hashes`."""
-        wanted = self.state["hash"]
-        for region, span in self.shape.spans.items():
-            if region != DEVICES:
-                unequal = wanted[span] != hashes[span]
-                units = np.flatnonzero(unequal[:, 0] | unequal[:, 1]) + span.start
-                entries = maps.select(self.state, units)
-                entries["unit"] = units
-                if len(entries):
-                    yield region, entries
-
-    def check(self, hashes: pages.Hashes) -> None:
-        """Read back what would be written, less what an earlier call has read."""
-        for region, entries in self.differing(hashes):
-            if region.read_only:
-                found = [f"the read-only disk {region.name!r} has other contents"]
-                raise compatibility.refusal(self.point, found)
-            entries = maps.select(entries, ~self._checked[entries["unit"]])
-            for _ in self.history.read(self.shape, region, entries):
-                pass
-            self._checked[entries["unit"]] = True
-
-    def changes(self, hashes: pages.Hashes) -> Iterator[Data | Zeroes]:
-        for region, entries in self.differing(hashes):
-            zeroes = entries["unit"][entries["length"] == 0].astype(np.int64)
-            if len(zeroes):
-                starts = np.flatnonzero(np.r_[True, np.diff(zeroes) != 1])
-                firsts = zeroes[starts] - self.shape.spans[region].start
-                yield Zeroes(region, np.c_[firsts, np.diff(np.r_[starts, len(zeroes)])])
-            for units, rows in self.history.read(self.shape, region, entries):
-                yield Data(region, units, rows)
+@contextlib.contextmanager
+def _no_keyboard_interrupt() -> Iterator[None]:
+    """Once the guest is paused, finishing is quicker and safer than stopping."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if signal.getsignal(number) is signal.default_int_handler:
+                    stack.callback(signal.signal, number, signal.signal(number, signal.SIG_IGN))
+        yield
 
 
 class Rewinder:
@@ -103,12 +71,13 @@ class Rewinder:
     def rewind(self, point_id: int) -> Rewound:
         """Every check comes before the guest is touched, and a failure after that rolls back."""
         # Reading keeps reclamation off the target until the new branch is on record.
-        with self._store.reading() as history:
+        with self._store.reading() as history, contextlib.ExitStack() as stack:
             point = history.point(point_id)
             try:
-                target = _Destination(history, point.id)
+                target = Destination(history, point.id)
                 compatibility.check(point, target.shape, self._engine.describe())
                 self._catch_up(target)
+                stack.enter_context(_no_keyboard_interrupt())
                 paused_at = time.monotonic_ns()
                 plan = self._stop_at_safety_point(target)
             except Damaged as error:
@@ -116,13 +85,17 @@ class Rewinder:
 
             self._load_or_roll_back(target, plan)
             downtime = (time.monotonic_ns() - paused_at) / MILLISECOND
-            self._start_branch(target, self._writer.base_epoch, time.time_ns())
+            try:
+                self._start_branch(target, self._writer.base_epoch, time.time_ns())
+            except OSError:
+                # The guest is rewound all the same, and the intent has the branch recorded later.
+                self._writer.recover()
         return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
 
     def _status(self) -> str:
         return str(self._capturer.monitor.execute("query-status")["status"])
 
-    def _catch_up(self, target: _Destination) -> None:
+    def _catch_up(self, target: Destination) -> None:
         """Do the slow part of the safety point, and of the checks, while the guest runs."""
         for turn in range(_MAX_CATCH_UPS):
             started = time.monotonic_ns()
@@ -137,7 +110,7 @@ class Rewinder:
                 if time.monotonic_ns() - started < _CAUGHT_UP:
                     return
 
-    def _secure_the_present(self, target: _Destination) -> None:
+    def _secure_the_present(self, target: Destination) -> None:
         """What is about to be overwritten will exist only in the safety point."""
         writer, reader = self._writer, target.history.pages
         for region, entries in target.differing(writer.state["hash"]):
@@ -145,7 +118,7 @@ class Rewinder:
             for batch in pages.batches(present, region.unit_size):
                 writer.forget(reader.damaged(batch, region.unit_size)["unit"])
 
-    def _stop_at_safety_point(self, target: _Destination) -> Intent:
+    def _stop_at_safety_point(self, target: Destination) -> Intent:
         backend, status = self._store.backend, self._status()
         try:
             epoch = self._capturer.take_point(stay_paused=True, kind=Kind.SAFETY)
@@ -193,7 +166,7 @@ class Rewinder:
             raise RewindFailed(problem)
         return hashes
 
-    def _load(self, destination: _Destination, token: int, resume: bool) -> None:
+    def _load(self, destination: Destination, token: int, resume: bool) -> None:
         self._engine.reset(token)
         self._written_bytes = 0
 
@@ -205,17 +178,17 @@ class Rewinder:
         changes = destination.changes(self._survey(destination.shape))
         self._engine.load(counted(changes), destination.devices, resume=resume)
 
-    def _load_or_roll_back(self, target: _Destination | Damaged, plan: Intent) -> None:
+    def _load_or_roll_back(self, target: Destination | Damaged, plan: Intent) -> None:
         try:
             if isinstance(target, Damaged):
                 raise target
             self._load(target, plan.token, plan.resume)
         except (CommandError, Damaged, RewindFailed, OSError) as error:
             failure = f"the rewind to point {plan.target} failed: {error}"
-            if self._engine.state().half_rewound:
+            if isinstance(target, Damaged) or self._engine.state().half_rewound:
                 try:
                     with self._store.reading() as history:
-                        self._load(_Destination(history, plan.safety), plan.token + 1, plan.resume)
+                        self._load(Destination(history, plan.safety), plan.token + 1, plan.resume)
                 except (CommandError, Damaged, RewindFailed, OSError) as second:
                     raise RewindFailed(
                         f"{failure}; so did going back ({second}), and the guest stays paused; "
@@ -228,7 +201,7 @@ class Rewinder:
                 f"{failure}; the guest is back as it was, and `consnap export` restores it cold"
             ) from None
 
-    def _start_branch(self, target: _Destination, epoch: EpochId | None, taken_at: int) -> None:
+    def _start_branch(self, target: Destination, epoch: EpochId | None, taken_at: int) -> None:
         """Add a copy of the target as the newest point.
 
         The engine counts all that the rewind wrote as dirty, so what it sends after the safety
@@ -264,7 +237,7 @@ class Rewinder:
                 return result if done else None
             if done:
                 safety = history.point(plan.safety)
-                self._start_branch(_Destination(history, plan.target), None, safety.taken_at + 1000)
+                self._start_branch(Destination(history, plan.target), None, safety.taken_at + 1000)
                 return result
             if same_qemu and not state.half_rewound:
                 intent.clear(self._store.backend)
@@ -279,14 +252,14 @@ class Rewinder:
             # Half rewound, or a new QEMU that has not yet run on the half-rewound disks
             if not same_qemu:
                 plan = dataclasses.replace(plan, instance=state.instance, resume=False)
-            target: _Destination | Damaged
+            target: Destination | Damaged
             try:
-                target = _Destination(history, plan.target)
+                target = Destination(history, plan.target)
                 compatibility.check(target.point, target.shape, self._engine.describe())
             except Damaged as error:
                 target = error
             intent.write(self._store.backend, plan)
             self._load_or_roll_back(target, plan)
-            assert isinstance(target, _Destination)
+            assert isinstance(target, Destination)
             self._start_branch(target, None, time.time_ns())
         return result

@@ -154,6 +154,8 @@ class Writer:
     def begin(self, instant: Instant) -> None:
         self._make_ready()
         self._instant, self.carrying = instant, True
+        # Read now, for the wall clock may step before a long epoch commits.
+        self._reading = self._clock.reading(instant.taken_at, self.newest)
         if instant.shape != self.shape:
             self._reshape(instant.shape)
         size = DEVICES.unit_size
@@ -263,17 +265,16 @@ class Writer:
         base = chain[-1] if chain else None
         entries = self._map_since(base)
         map_offset = self._log.append_map(point_id, entries)
-        clock = self._clock.reading(instant.taken_at, self.newest)
         self._log.sync()
 
         own = maps.select(entries, entries["position"] >= self._pending.start)
-        silence = clock - self.newest.clock if self.newest else 0
+        silence = self._reading - self.newest.clock if self.newest else 0
         point = Point(
             id=point_id,
             parent=self.parent.id if self.parent else 0,
             base=base.id if base else 0,
             taken_at=instant.taken_at,
-            clock=clock,
+            clock=self._reading,
             end=self._log.position,
             shape=self._shape_key,
             series=instant.epoch.series,

@@ -9,6 +9,8 @@ import time
 import pytest
 
 from consnap_agent.engines.base import Data
+from consnap_agent.engines.cow import CowEngine
+from consnap_agent.machine import Instant
 from consnap_agent.store.file_backend import FileBackend
 from tests.functional import oracle, rig
 from tests.guest.vm import MIB, Disk, qemu_img, wait_for
@@ -302,3 +304,14 @@ def test_block_jobs_run_under_protection(busy_vm, folder, store):
     with rig.Session(vm, store) as session:
         session.assert_exact()
     vm.check()
+
+
+def test_a_qemu_that_lies_about_the_time_cannot_age_the_history(new_vm, store):
+    class LyingEngine(CowEngine):
+        def capture(self, *arguments, **options):
+            for event in super().capture(*arguments, **options):
+                lie = isinstance(event, Instant)
+                yield dataclasses.replace(event, taken_at=2**62) if lie else event
+
+    with rig.Session(new_vm().launch(), store, engine=LyingEngine) as session:
+        assert session.point(2).clock <= time.time_ns()

@@ -72,6 +72,7 @@ def test_a_signal_ends_protect_cleanly(new_vm, store, number, first_point):
     assert "Traceback" not in protect.output()
     assert protect.output().endswith("no point was taken\n") == first_point
     assert not vm.qmp("query-consnap")["tracking"]
+    assert (rig.status(store)["size_bytes"] < MIB / 10) == first_point
     assert vm.run("echo alive") == "alive"
     rig.consnap("verify", "--store", store)
 
@@ -121,4 +122,4 @@ def test_points_keep_coming_when_the_guest_uses_the_whole_allowance(new_vm, fold
 def test_the_demo():
     result = subprocess.run([ROOT / "tools/demo.sh"], capture_output=True, text=True, timeout=280)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert "same process" in result.stdout
+    assert result.stdout.count("the same process") == 2

@@ -253,6 +253,9 @@ def test_an_unprivileged_sandboxed_qemu_with_novas_devices_works(new_vm, store, 
     vm.kill()
     with rig.restored(vm, store) as copy:
         copy.check()
+        assert copy.run("head -c 4096 /dev/hwrng | wc -c") == "4096"
+        copy.qmp("balloon", value=180 * 2**20)
+        wait_for(lambda: copy.qmp("query-balloon")["actual"] == 180 * 2**20, "the balloon")
 
 
 def test_userfaultfd_denied(running, store, as_libvirt_runs_it, monkeypatch):

@@ -6,6 +6,7 @@ import unittest
 from unittest import mock
 
 from consnap_agent.errors import Damaged, InvalidValue, ProtocolError, StoreInUse, UnknownPoint
+from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import EpochId, Instant
 from consnap_agent.reclaim import reclaimer
 from consnap_agent.reclaim.retention import Retention
@@ -195,6 +196,14 @@ class ClockTest(fakes.StoreTest):
         self.assertEqual(reclaim(self.store, "all:4s").dropped, 3)
         self.assert_holds(range(4, 9))
 
+    def test_a_step_back_in_mid_epoch_expires_nothing(self):
+        with self.writer() as writer:
+            self.capture(writer, 3)
+            self.vm.send(writer)
+            self.step_wall_clock(-DAY)
+            writer.commit(time.monotonic_ns())
+        self.assertEqual(reclaim(self.store, "all:5s").dropped, 0)
+
     def test_time_without_a_writer_counts_only_while_the_host_stays_up(self):
         self.fill(2)
         self.fill(1, step=HOUR)
@@ -238,6 +247,20 @@ class ReclaimTest(fakes.StoreTest):
         self.assert_holds([2, 10, 20, 29, 30])
         self.assertAlmostEqual(freed / outcome.freed_bytes, 1, delta=0.3)
 
+    def test_all_that_it_writes_is_paced_by_the_allowance(self):
+        self.fill(40)
+        before, now = set(self.backend.files), [0]
+        flush = FlushController(FlushMode.FIXED, 1000, slice_size=1, clock=lambda: now[0])
+
+        def sleep(seconds):
+            now[0] += int(seconds * SECOND)
+
+        with mock.patch("time.sleep", sleep), mock.patch("time.monotonic_ns", lambda: now[0]):
+            reclaim(self.store, "all:1s,10s:1m", pace=reclaimer.paced_by(flush))
+        new_files = {name: self.backend.files[name] for name in set(self.backend.files) - before}
+        self.assertTrue(any(name.startswith(names.PACKS) for name in new_files))
+        self.assertGreater(now[0] / SECOND, sum(len(f.data) for f in new_files.values()) / 1000)
+
     def test_a_long_run_levels_off(self):
         sizes = []
         with self.writer() as writer:
@@ -259,6 +282,15 @@ class ReclaimTest(fakes.StoreTest):
 
         self.assertIn("over its cap", reclaim(self.store, None, max_size=1000).cap_news())
         self.assert_holds([5, 60])
+
+    def test_a_gap_stays_on_record_when_the_points_around_it_are_dropped(self):
+        self.fill(3)
+        self.fill(1, step=4 * SECOND)
+        self.fill(20)
+        reclaim(self.store, "all:1s,10s:1m")
+        with self.store.reading() as history:
+            gaps = [(point.id, point.gap_ms) for point in history.catalog.points() if point.gap_ms]
+        self.assertEqual(gaps, [(7, 4000)])
 
     def test_a_pin_expires_with_the_history_s_clock(self):
         first = self.fill(1)
