@@ -1,7 +1,11 @@
 """Settings, from a configuration file and the command line."""
 
+import codecs
+import contextlib
 import dataclasses
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 
 from oslo_config import cfg
 
@@ -107,22 +111,36 @@ def bounded(name: str, text: str, parse: Callable[[str], int], low: str, high: s
     return value
 
 
+def _as_ascii(path: str) -> bytes:
+    """No value needs more, and so no editor's encoding of a comment can get in the way."""
+    data = Path(path).expanduser().read_bytes()
+    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace").encode("ascii", "replace")
+
+
 def _read(files: Sequence[str]) -> dict[str, str]:
+    """A setting that is left empty has its default."""
     conf = cfg.ConfigOpts()
     for group, options in _OPTIONS.items():
         conf.register_opts(options, group)
-    try:
-        conf(
-            [],
-            project="consnap",
-            prog="consnap",
-            default_config_files=list(files) or None,
-            default_config_dirs=[],
-        )
-        values = {name: conf[group][name] for group in _OPTIONS for name in conf[group]}
-    except (cfg.Error, OSError, UnicodeError) as error:
-        raise InvalidValue(f"cannot use the configuration: {error}") from None
-    return {name: str(value) for name, value in values.items() if value not in (None, "")}
+    with tempfile.TemporaryDirectory() if files else contextlib.nullcontext() as folder:
+        copies = {f"{folder}/{number}.conf": path for number, path in enumerate(files)}
+        try:
+            for copy, path in copies.items():
+                Path(copy).write_bytes(_as_ascii(path))
+            conf([], project="consnap", default_config_files=list(copies), default_config_dirs=[])
+            values = {
+                option.name: option.default if value in (None, "") else value
+                for group, options in _OPTIONS.items()
+                for option in options
+                for value in [conf[group][option.name]]
+            }
+        except (cfg.Error, OSError) as error:
+            cause = str(error)
+            for copy, path in copies.items():
+                cause = cause.replace(copy, path)
+            raise InvalidValue(f"cannot use the configuration: {cause}") from None
+    return {name: str(value) for name, value in values.items() if value is not None}
 
 
 def _flush_mode(text: Mapping[str, str]) -> FlushMode:
@@ -137,7 +155,8 @@ def _flush_mode(text: Mapping[str, str]) -> FlushMode:
 
 def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
     """Read `files`, or else consnap.conf from the usual places, and apply `overrides`."""
-    text = _read(files) | {name: value for name, value in overrides.items() if value is not None}
+    text = _read(files or cfg.find_config_files("consnap", "consnap"))
+    text |= {name: value for name, value in overrides.items() if value is not None}
 
     def value(name: str, parse: Callable[[str], int], low: str, high: str) -> int:
         return bounded(name.replace("_", " "), text[name], parse, low, high)

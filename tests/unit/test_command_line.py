@@ -14,7 +14,7 @@ class CommandLineTest(unittest.TestCase):
             try:
                 status = main(arguments)
             except SystemExit as ending:
-                status = ending.code
+                status = ending.code or 0
         return status, output.getvalue(), errors.getvalue()
 
     def test_help(self):

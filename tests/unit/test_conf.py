@@ -27,6 +27,18 @@ class ConfTest(unittest.TestCase):
             (2 * SECOND, 10**6, FlushMode.ADAPTIVE),
         )
 
+    def test_any_editor_s_encoding_is_read(self):
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252"):
+            with self.subTest(encoding):
+                self.assertEqual(self.load(f"# Zoë\n{TEXT}".encode(encoding)), self.load(TEXT))
+
+    def test_a_setting_that_is_left_empty_has_its_default(self):
+        groups = (
+            f"[{group}]\n" + "".join(f"{option.name} =\n" for option in options)
+            for group, options in conf.list_opts()
+        )
+        self.assertEqual(self.load("".join(groups)), self.load(""))
+
     def test_errors_name_the_setting(self):
         for content, cause in {
             "[protection]\ninterval = soon": "interval: 'soon' is not a duration",
@@ -34,7 +46,7 @@ class ConfTest(unittest.TestCase):
             "[flush]\nflush_mode = fixed": "fixed needs an allowance",
             "[flush]\nflush_mode = eager": "choose from: adaptive, fixed, off",
             "[flush]\nfloor = 2": "floor",
-            "interval": "cannot use the configuration",
+            "interval": "cannot use the configuration: .*/consnap.conf:1",
         }.items():
             with self.subTest(content), self.assertRaisesRegex(InvalidValue, cause):
                 self.load(content)
