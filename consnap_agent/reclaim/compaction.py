@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,10 +32,6 @@ class _File:
     def dead(self) -> int:
         return 0 if self.live is None else max(self.size - self.live, 0)
 
-    @property
-    def emptiness(self) -> float:
-        return self.dead / max(self.size, 1)
-
 
 class Compaction:
     """Each stored version belongs to the oldest point that holds it, and lies between that
@@ -52,6 +49,7 @@ class Compaction:
         ends = (table["end"] >> pages.OFFSET_BITS).astype(np.int64)
         listed = table["kind"] != Kind.HIDDEN
         self._ids = table["id"][listed]
+        self._base_bytes = int(table["stored_bytes"][listed][:1].sum())
         self._lows, self._highs = np.where(parents >= 0, ends[parents], 0)[listed], ends[listed]
 
         measured = dict(history.manifest.live)
@@ -96,27 +94,40 @@ class Compaction:
         for file, size in zip(files, live.tolist(), strict=True):
             file.live = None if np.isnan(size) else int(size)
 
-    def _next_victim(self, slack: float) -> _File | None:
-        """The emptiest file, unless the dead bytes are within `slack` of the live."""
+    def _gains(self) -> list[float]:
+        """For each file, the bytes freed for each one copied, times how long that lasts.
+
+        A history is eaten from its old end. So a file stays as it is about until the data before
+        it has gone, while those of the oldest point keep emptying, and are cheaper to copy later.
+        """
+        ahead = itertools.accumulate(file.size - file.dead for file in self._files)
+        return [
+            file.dead / max(file.size - file.dead, 1) * max(size, self._base_bytes, 1)
+            for file, size in zip(self._files, ahead, strict=True)
+        ]
+
+    def _has_too_much_dead(self, slack: float) -> bool:
         dead = sum(file.dead for file in self._files)
         live = sum(file.size for file in self._files) - dead + self._unsealed_bytes
-        return max(self._files, key=lambda file: file.emptiness) if dead > slack * live else None
+        return dead > slack * live
 
-    def _group(self, victim: _File) -> list[_File]:
-        """Add neighbours that are nearly as empty, or small, so that files do not pile up."""
-        start = self._files.index(victim)
-        stop, size = start + 1, victim.live or 0
+    def _next_group(self) -> list[_File]:
+        """The best file, with neighbours that are nearly as good or small, lest files pile up."""
+        gains = self._gains()
+        best = start = int(np.argmax(gains))
+        stop, size = start + 1, self._files[best].live or 0
 
-        def joins(file: _File) -> bool:
-            if file.live is None or size + file.live > self._pack_size:
+        def joins(index: int) -> bool:
+            live = self._files[index].live
+            if live is None or size + live > self._pack_size:
                 return False
-            small = file.live <= min(2 * size, self._pack_size // 4 - size)
-            return small or file.emptiness >= 0.8 * victim.emptiness
+            small = live <= min(2 * size, self._pack_size // 4 - size)
+            return small or gains[index] >= 0.8 * gains[best]
 
-        while start and joins(self._files[start - 1]):
+        while start and joins(start - 1):
             start -= 1
             size += self._files[start].live or 0
-        while stop < len(self._files) and joins(self._files[stop]):
+        while stop < len(self._files) and joins(stop):
             size += self._files[stop].live or 0
             stop += 1
         return self._files[start:stop]
@@ -168,8 +179,8 @@ class Compaction:
         if (empty := [file for file in self._files if file.live == 0]) or unmeasured:
             self._replace(empty)
 
-        while victim := self._next_victim(slack):
-            group = self._group(victim)
+        while self._has_too_much_dead(slack):
+            group = self._next_group()
             try:
                 self._replace(group, self._write_pack(group))
             except Damaged:

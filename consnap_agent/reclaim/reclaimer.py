@@ -18,7 +18,7 @@ from consnap_agent.store.store import Store
 from consnap_agent.units import SECOND
 
 # Dead data may amount to this share of the live before any is copied. Less would cost writes.
-SLACK = 0.2
+SLACK = 1 / 6
 # At the cap, the points are cut back to this share of it.
 _CAP_SHARE = 0.78
 _SLACKS_AT_CAP = (SLACK, SLACK, 0.05, 0.02)

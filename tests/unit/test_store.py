@@ -5,12 +5,14 @@ import time
 import unittest
 from unittest import mock
 
+import numpy as np
+
 from consnap_agent.errors import Damaged, InvalidValue, ProtocolError, StoreInUse, UnknownPoint
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import EpochId, Instant
 from consnap_agent.reclaim import reclaimer
 from consnap_agent.reclaim.retention import Retention
-from consnap_agent.store import clock, names, pins, selection
+from consnap_agent.store import clock, names, pins, reserve, selection
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify
 from consnap_agent.store.writer import Writer
@@ -270,6 +272,21 @@ class ReclaimTest(fakes.StoreTest):
                 sizes.append((self.store.size(), len(self.backend.files)))
         for early, late in zip(zip(*sizes[10:20]), zip(*sizes[30:]), strict=True):  # noqa: B905
             self.assertLess(max(late), 1.25 * max(early))
+
+    def test_files_that_are_emptying_by_themselves_are_not_copied_over_and_over(self):
+        self.vm = fakes.FakeVm(pages=200)
+        ram, captured, packs = next(iter(self.vm.data)), 0, {}
+        with mock.patch.object(reserve, "SIZE", 4 * fakes.SEGMENT_SIZE), self.writer() as writer:
+            for turn in range(600):
+                for page in [*self.vm.random.integers(200, size=4), 0]:
+                    self.vm.write(
+                        ram, page, self.vm.random.integers(256, size=4096) * (np.arange(4096) < 256)
+                    )
+                captured += self.vm.capture(writer).stored_bytes
+                if turn % 5 == 0:
+                    reclaim(self.store, "all:5s,5s:200s")
+                    packs |= self.backend.list(names.PACKS)
+        self.assertLess(sum(packs.values()) / captured, 0.6)
 
     def test_the_cap_drops_the_oldest_points_but_no_pinned_one_and_not_the_newest(self):
         self.fill(60)
