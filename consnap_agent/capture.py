@@ -8,19 +8,21 @@ from collections.abc import Callable, Iterator
 from consnap_agent import plugins
 from consnap_agent.conf import Settings
 from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
-from consnap_agent.flush import FlushController
+from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import Instant, Shape
 from consnap_agent.monitors.address import Address
 from consnap_agent.monitors.base import Monitor
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.store.store import Store
 from consnap_agent.store.writer import Writer
-from consnap_agent.units import SECOND
+from consnap_agent.units import MIB, SECOND
 
 Observer = Callable[[Event], None]
 
 # Abandoned epochs may pile up this many times the VM's size before they are thrown away.
 _MAX_CARRIED = 3
+# An epoch this large is compressed quickly, unless it has to wait for the allowance anyway.
+_BULK_SIZE = 64 * MIB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Capturer:
         self.writer = writer
         self._flush = flush
         self._paced = True
+        self._bulk = False
         self._engine_shape: Shape | None = None
 
     def hurry(self) -> None:
@@ -137,12 +140,17 @@ class Capturer:
 
     def _store(self, event: Event) -> None:
         if isinstance(event, Instant):
+            self._bulk = event.pending_bytes >= _BULK_SIZE
             self.writer.begin(event)
         elif isinstance(event, Zeroes):
             self.writer.put_zeroes(event.region, event.runs)
         elif isinstance(event, Data):
             started = time.monotonic_ns()
-            size = self.writer.put(event.region, event.units, event.rows)
+            quick = self._bulk and not (self._paced and self._flush.mode != FlushMode.OFF)
+            size = self.writer.put(event.region, event.units, event.rows, quick=quick)
+            if event.region.kind == "disk" and self._flush.mode == FlushMode.ADAPTIVE:
+                # Reading the clusters took from the guest's disk too.
+                size += event.size
             if self._flush.add(size, started) and self._paced:
                 self.writer.flush()
                 self._flush.observe_guest(self.monitor.guest_io_bytes)

@@ -17,7 +17,7 @@ Indexes = npt.NDArray[np.int64]
 PAGE_SIZE = 4 * KIB
 MAX_DEVICE_STATE = 256 * MIB
 MAX_REGIONS = 1024
-# 512 GiB of RAM, or 8 TiB of disks. The writer keeps 32 bytes for each unit in use.
+# 512 GiB of RAM, or 8 TiB of disks. The writer keeps 44 bytes for each unit in use.
 MAX_UNITS = 2**27
 
 # A disk's name becomes a file's, and a RAM block's goes into a migration stream.

@@ -61,10 +61,9 @@ class Compaction:
         self._unsealed_bytes = sum(size for n, size in segments.items() if n > sealed)
 
     def _read_owned(self, point_id: int) -> Entries:
-        catalog = self._history.catalog
-        point: Point | None = catalog.record(point_id)
+        point: Point | None = self._history.catalog.record(point_id)
         assert point
-        return maps.with_data(self._history.changes(point, catalog.record(point.parent)))
+        return self._history.owned_frames(point)
 
     def _owners(self, files: list[_File]) -> Iterator[tuple[int, slice]]:
         """Yield each point that may own data in `files`, with those of them that it may be in."""

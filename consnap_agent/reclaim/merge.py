@@ -134,10 +134,12 @@ class Merger:
     def _recount(self, row: int, point: Point) -> None:
         """A point's sizes are those of what it adds to its parent."""
         history, record = self._history, self._table[row]
-        entries = history.changes(point, history.catalog.record(point.parent))
+        parent = history.catalog.record(point.parent)
+        entries = history.changes(point, parent)
+        frames = maps.frames_of(entries, parent.end if parent else 0)
         shape = history.shape(point)
         record["ram_pages"] = maps.covered_bytes(shape, entries, "ram") // PAGE_SIZE
         record["disk_bytes"] = maps.covered_bytes(shape, entries, "disk")
         record["stored_bytes"] = (
-            int(entries["length"].sum()) + maps.stored_size(int(record["map_count"])) + records.SIZE
+            int(frames["length"].sum()) + maps.stored_size(int(record["map_count"])) + records.SIZE
         )

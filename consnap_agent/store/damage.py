@@ -30,8 +30,9 @@ def clear(backend: Backend) -> None:
 
 def absent(history: History, state: Entries) -> Indexes:
     """Return the units whose file is missing or too short, which takes no reading to see."""
-    units = np.flatnonzero(state["length"])
-    positions = state["position"][units]
+    units, deltas = np.flatnonzero(state["length"]), np.flatnonzero(state["key_length"])
+    positions = np.r_[state["position"][units], state["key_position"][deltas]]
+    lengths = np.r_[state["length"][units], state["key_length"][deltas]]
     segments, which = np.unique(positions >> pages.OFFSET_BITS, return_inverse=True)
     sizes = names.numbered_sizes(history.backend, names.SEGMENTS)
     packs = names.numbered_sizes(history.backend, names.PACKS)
@@ -42,4 +43,4 @@ def absent(history: History, state: Entries) -> Indexes:
         return (segment << pages.OFFSET_BITS) + sizes.get(segment, 0)
 
     ends = np.array([end_of(segment) for segment in segments.tolist()], np.int64)
-    return np.asarray(units[positions + state["length"][units] > ends[which]])
+    return np.asarray(np.r_[units, deltas][positions + lengths > ends[which]])

@@ -1,6 +1,7 @@
 """A store in a directory, on a local or a shared file system."""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import functools
@@ -19,6 +20,12 @@ from consnap_agent.store.backend import Appender, Backend
 _FLOCK = struct.Struct("hhqqi4x")
 # Reading a gap this small costs less than a second system call.
 _MAX_GAP = 8192
+# Once this much is unsynced, the disk starts on it while more is being made.
+_WRITE_BEHIND = 2**21
+_SYNC_FILE_RANGE_WRITE = 2
+
+_sync_file_range = ctypes.CDLL(None).sync_file_range
+_sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
 
 
 @contextlib.contextmanager
@@ -60,7 +67,7 @@ class _FileAppender(Appender):
         _make_folder(path.parent)
         self._fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         self._unsynced_folder: Path | None = path.parent
-        self.size = 0
+        self.size = self._submitted = 0
 
     def append(self, data: bytes | memoryview) -> None:
         rest = memoryview(data)
@@ -68,9 +75,14 @@ class _FileAppender(Appender):
             written = os.write(self._fd, rest)
             self.size += written
             rest = rest[written:]
+        if self.size - self._submitted >= _WRITE_BEHIND:
+            # Only a hint: `sync` reports a failure.
+            _sync_file_range(self._fd, self._submitted, 0, _SYNC_FILE_RANGE_WRITE)
+            self._submitted = self.size
 
     def sync(self) -> None:
         os.fdatasync(self._fd)
+        self._submitted = self.size
         if self._unsynced_folder:
             _sync_folder(self._unsynced_folder)
             self._unsynced_folder = None

@@ -79,6 +79,11 @@ class History:
         recent = (self.map(link) for link in self.chain(point, since.id))
         return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
 
+    def owned_frames(self, point: Point) -> Entries:
+        """The frames that a point holds and its parent does not."""
+        parent = self.catalog.record(point.parent)
+        return maps.frames_of(self.changes(point, parent), parent.end if parent else 0)
+
     def read(
         self, shape: Shape, region: Region, entries: Entries
     ) -> Iterator[tuple[Indexes, Bytes]]:

@@ -13,7 +13,17 @@ from consnap_agent.store.records import Point
 Entries = npt.NDArray[np.void]
 
 # A unit of zeroes has length 0. Its position still tells when it became so.
-ENTRY = np.dtype([("unit", "<u4"), ("length", "<u4"), ("position", "<i8"), ("hash", "<u8", 2)])
+# With a key, the frame is a delta: it is to be XORed with that one.
+ENTRY = np.dtype(
+    [
+        ("unit", "<u4"),
+        ("length", "<u4"),
+        ("position", "<i8"),
+        ("hash", "<u8", 2),
+        ("key_position", "<i8"),
+        ("key_length", "<u4"),
+    ]
+)
 _OPAQUE = np.dtype((np.void, ENTRY.itemsize))
 _CHECKSUM_SIZE = 8
 
@@ -43,6 +53,21 @@ def with_data(entries: Entries) -> Entries:
 
 def join(parts: list[Entries]) -> Entries:
     return np.concatenate([part.view(_OPAQUE) for part in (empty(), *parts)]).view(ENTRY)
+
+
+def keys_of(entries: Entries) -> Entries:
+    """For each entry, the whole frame that it rests on: its key, or else its own."""
+    keys, is_delta = empty(len(entries)), entries["key_length"] > 0
+    keys["unit"] = entries["unit"]
+    for field in ("position", "length"):
+        keys[field] = np.where(is_delta, entries[f"key_{field}"], entries[field])
+    return keys
+
+
+def frames_of(entries: Entries, since: int = 0) -> Entries:
+    """The entries that have data, and those of their keys that lie at or after `since`."""
+    keyed = (entries["key_length"] > 0) & (entries["key_position"] >= since)
+    return join([with_data(entries), keys_of(select(entries, keyed))])
 
 
 def merge(newest_first: list[Entries]) -> Entries:

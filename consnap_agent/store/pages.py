@@ -82,6 +82,11 @@ class PageReader:
             return names.numbered(names.PACKS, pack.number)
         return names.numbered(names.SEGMENTS, segment_of(position))
 
+    def files_of(self, entry: np.void) -> list[str]:
+        """The file of an entry's frame, and that of its key if it is another."""
+        fields = ("key_position", "position") if entry["key_length"] else ("position",)
+        return list(dict.fromkeys(self.file_of(int(entry[field])) for field in fields))
+
     def _read_extents(self, name: str) -> tuple[Indexes, Indexes]:
         count = int.from_bytes(self._backend.read(name, 0, PACK_COUNT_SIZE), "little")
         table = self._backend.read(name, PACK_COUNT_SIZE, count * EXTENT.itemsize)
@@ -98,7 +103,7 @@ class PageReader:
         located: Indexes = offsets[index] + positions - starts[index]
         return located
 
-    def _by_file(self, entries: Entries) -> Iterator[tuple[str, Entries]]:
+    def by_file(self, entries: Entries) -> Iterator[tuple[str, Entries]]:
         segments = entries["position"] >> OFFSET_BITS
         start = 0
         while start < len(entries):
@@ -128,9 +133,10 @@ class PageReader:
 
     def frames(self, entries: Entries) -> bytes:
         """Return the stored bytes of entries in position order, unchecked."""
-        return b"".join(itertools.starmap(self._frames, self._by_file(entries)))
+        return b"".join(itertools.starmap(self._frames, self.by_file(entries)))
 
-    def _expand(self, name: str, entries: Entries, rows: Bytes) -> None:
+    def expand(self, name: str, entries: Entries, rows: Bytes) -> None:
+        """Decompress the frames of one of `by_file` into `rows`, unchecked."""
         frames = io.BytesIO(self._frames(name, entries))
         rest = rows.reshape(-1).data
         try:
@@ -139,16 +145,25 @@ class PageReader:
                     rest = rest[count:]
         except zstandard.ZstdError:
             raise Damaged(f"{name} is damaged") from None
-        if rest or not np.array_equal(hash_rows(rows, self._seed), entries["hash"]):
+        if rest:
             raise Damaged(f"{name} is damaged")
+
+    def _unpack(self, entries: Entries, unit_size: int) -> Bytes:
+        rows = np.empty((len(entries), unit_size), np.uint8)
+        start = 0
+        for name, part in self.by_file(entries):
+            self.expand(name, part, rows[start : start + len(part)])
+            start += len(part)
+        return rows
 
     def read(self, batch: Entries, unit_size: int) -> Bytes:
         """Return a row for each entry of one of `batches`, or raise Damaged."""
-        rows = np.empty((len(batch), unit_size), np.uint8)
-        start = 0
-        for name, entries in self._by_file(batch):
-            self._expand(name, entries, rows[start : start + len(entries)])
-            start += len(entries)
+        rows = self._unpack(batch, unit_size)
+        if len(deltas := np.flatnonzero(batch["key_length"])):
+            deltas = deltas[np.argsort(batch["key_position"][deltas])]
+            rows[deltas] ^= self._unpack(maps.keys_of(maps.select(batch, deltas)), unit_size)
+        if len(wrong := np.flatnonzero(hash_rows(rows, self._seed) != batch["hash"])):
+            raise Damaged(f"{' or '.join(self.files_of(batch[wrong[0] // 2]))} is damaged")
         return rows
 
     def damaged(self, batch: Entries, unit_size: int) -> Entries:

@@ -108,11 +108,18 @@ class _Verifier:
                     self.report.checked_bytes += int(batch["length"].sum())
                     bad.append(reader.damaged(batch, region.unit_size))
         found = maps.join(bad)
-        for segment in np.unique(found["position"] >> pages.OFFSET_BITS).tolist():
-            name = reader.file_of(segment << pages.OFFSET_BITS)
-            state = "damaged" if self._history.backend.exists(name) else "missing"
-            self.report.problems.add(f"{name} is {state}")
+        segments = np.c_[found["position"], found["key_position"]] >> pages.OFFSET_BITS
+        for index in np.unique(segments, axis=0, return_index=True)[1].tolist():
+            self._blame(reader.files_of(found[index]))
         return found
+
+    def _blame(self, files: list[str]) -> None:
+        """A delta that does not read back may be sound itself, and its key damaged."""
+        problems, backend = self.report.problems, self._history.backend
+        if missing := [name for name in files if not backend.exists(name)]:
+            problems.update(f"{name} is missing" for name in missing)
+        elif not any(f"{name} is damaged" in problems for name in files):
+            problems.add(f"{' or '.join(files)} is damaged")
 
 
 def verify(store: Store) -> Report:
@@ -130,5 +137,6 @@ def verify(store: Store) -> Report:
     if newest in report.damaged_points or history.catalog.last_id in report.damaged_points:
         # A store that can only be read has no writer to tell.
         with contextlib.suppress(OSError):
-            damage.report(store.backend, verifier.bad_entries.get(newest, maps.empty())["position"])
+            frames = maps.frames_of(verifier.bad_entries.get(newest, maps.empty()))
+            damage.report(store.backend, frames["position"])
     return report

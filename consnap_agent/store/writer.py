@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 import xxhash
-import zstandard
 
 from consnap_agent.errors import Damaged, ProtocolError
 from consnap_agent.machine import (
@@ -23,13 +22,13 @@ from consnap_agent.machine import (
 )
 from consnap_agent.store import appending, damage, documents, maps, names, pages, records, reserve
 from consnap_agent.store.clock import HistoryClock
+from consnap_agent.store.encoding import Encoder
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.store.store import Store
 from consnap_agent.units import MILLISECOND
 
-_ZSTD_LEVEL = 1
 # Beyond this many batches, scanning the state is cheaper than remembering them.
 _MAX_BATCHES = 256
 
@@ -54,7 +53,6 @@ class Writer:
         self._segment_size = segment_size
         self._store = store
         self._backend = store.backend
-        self._compressor = zstandard.ZstdCompressor(level=_ZSTD_LEVEL)
         self._log = appending.Log(self._backend, 0)
 
         store.check_writable()
@@ -69,6 +67,7 @@ class Writer:
                 store.create(vm)
             store.check_vm(vm)
             self._seed = store.header.seed
+            self._encoder = Encoder(self._backend, self._seed)
             self._clock = HistoryClock(self._backend)
             self._journal = resources.enter_context(
                 contextlib.closing(appending.Journal(self._backend))
@@ -144,7 +143,8 @@ class Writer:
         if not self._healing and (positions := damage.reported(self._backend)) is not None:
             self._healing = True
             self._chain = []
-            self.forget(np.flatnonzero(np.isin(self.state["position"], positions)))
+            hit = np.isin(self.state["position"], positions)
+            self.forget(np.flatnonzero(hit | np.isin(self.state["key_position"], positions)))
 
     @property
     def uncommitted_bytes(self) -> int:
@@ -195,25 +195,27 @@ class Writer:
             self._undelivered[region] = max(self._undelivered[region] - delivered, 0)
         return int(self.shape.spans[region].start)
 
-    def put(self, region: Region, units: Indexes, rows: Bytes) -> int:
-        """Return the bytes written. Zeroes, and units that are as they were, cost none."""
+    def put(self, region: Region, units: Indexes, rows: Bytes, *, quick: bool = False) -> int:
+        """Return the bytes written. Zeroes, and units that are as they were, cost none.
+
+        With `quick`, time counts for more than size.
+        """
         units = units + self._first_unit(region, len(units))
         self._pending.received_bytes += rows.nbytes
         hashes = pages.identify(rows, self._seed)
         zero = ~hashes.any(axis=1)
         self._wipe(units[zero])
 
-        fresh = np.flatnonzero(~zero & (hashes != self.state["hash"][units]).any(axis=1))
+        previous = maps.select(self.state, units)
+        fresh = np.flatnonzero(~zero & (hashes != previous["hash"]).any(axis=1))
         if not len(fresh):
             return 0
-        frames = list(map(self._compressor.compress, map(rows.__getitem__, fresh.tolist())))
-        data = b"".join(frames)
-        lengths = np.fromiter(map(len, frames), np.int64, len(frames))
-
-        entries = maps.empty(len(fresh))
+        entries, data = self._encoder.encode(
+            maps.select(previous, fresh), rows[fresh], self._log.number, quick=quick
+        )
+        lengths = entries["length"].astype(np.int64)
         entries["unit"] = units[fresh]
         entries["hash"] = hashes[fresh]
-        entries["length"] = lengths
         entries["position"] = self._log.append_data(data) + np.cumsum(lengths) - lengths
         self._change(entries)
         return len(data)
@@ -268,6 +270,7 @@ class Writer:
         self._log.sync()
 
         own = maps.select(entries, entries["position"] >= self._pending.start)
+        data_bytes = int(maps.frames_of(own, self._pending.start)["length"].sum())
         silence = self._reading - self.newest.clock if self.newest else 0
         point = Point(
             id=point_id,
@@ -279,7 +282,7 @@ class Writer:
             shape=self._shape_key,
             series=instant.epoch.series,
             disk_bytes=maps.covered_bytes(instant.shape, own, "disk"),
-            stored_bytes=int(own["length"].sum()) + maps.stored_size(len(entries)) + records.SIZE,
+            stored_bytes=data_bytes + maps.stored_size(len(entries)) + records.SIZE,
             ram_pages=maps.covered_bytes(instant.shape, own, "ram") // PAGE_SIZE,
             epoch=instant.epoch.number % 2**32,
             map_file=self._log.number,

@@ -187,7 +187,10 @@ class FakeVm:
             for unit in self.random.integers(region.units, size=count).tolist():
                 noise = np.zeros(region.unit_size, np.uint8)
                 noise[:256] = self.random.integers(256, size=256)
-                self.write(region, unit, [noise, noise, 0, rows[unit]][self.random.integers(4)])
+                edited = rows[unit].copy()
+                edited[self.random.integers(len(edited))] ^= 1
+                choices = [noise, noise, edited, edited, 0, rows[unit]]
+                self.write(region, unit, choices[self.random.integers(len(choices))])
         self.devices = self.random.bytes(8) + bytes(int(self.random.integers(9000)))
 
     def contents(self):

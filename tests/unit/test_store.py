@@ -12,7 +12,7 @@ from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import EpochId, Instant
 from consnap_agent.reclaim import reclaimer
 from consnap_agent.reclaim.retention import Retention
-from consnap_agent.store import clock, names, pins, reserve, selection
+from consnap_agent.store import clock, encoding, names, pins, reserve, selection
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify
 from consnap_agent.store.writer import Writer
@@ -63,6 +63,56 @@ class WritingTest(fakes.StoreTest):
                     old_vm.capture(old)
                 self.assertRaises(StoreInUse, old.recover)
                 self.assert_holds(range(21 if reclaimed else 1, 24))
+
+
+class DeltaTest(fakes.StoreTest):
+    def edit(self, writer, word):
+        """Change one word of a page that does not compress, and return the page's entry."""
+        ram = next(iter(self.vm.data))
+        page = self.vm.data[ram][0].copy()
+        if not page.any():
+            page[:] = self.vm.random.integers(256, size=len(page))
+        page[8 * word] ^= 1
+        self.vm.write(ram, 0, page)
+        self.vm.devices = self.vm.random.bytes(64)
+        point = self.vm.capture(writer)
+        self.expected[point.id] = self.vm.contents()
+        return writer.state[writer.shape.spans[ram].start].copy()
+
+    def test_a_small_change_costs_little_and_rests_on_one_whole_frame(self):
+        with self.writer() as writer:
+            key, *deltas = [self.edit(writer, word) for word in range(6)]
+        self.assertGreater(key["length"], 4096)
+        self.assertLess(max(delta["length"] for delta in deltas), 50)
+        self.assertEqual({delta["key_position"] for delta in deltas}, {key["position"]})
+        self.assert_holds(range(1, 7))
+
+    def test_a_key_outlives_the_point_that_stored_it(self):
+        with self.writer() as writer:
+            for word in range(6):
+                self.edit(writer, word)
+        reclaim(self.store, "all:1s", max_size=1)
+        self.assert_holds([6])
+
+    def test_a_key_that_is_old_or_unreadable_gives_way_to_a_new_one(self):
+        with self.writer() as writer:
+            key = self.edit(writer, 0)
+            del self.backend.files[names.numbered(names.SEGMENTS, key["position"] >> 32)]
+            self.assertEqual(self.edit(writer, 1)["key_length"], 0)
+            with mock.patch.object(encoding, "KEY_SEGMENTS", 0):
+                self.assertEqual(self.edit(writer, 2)["key_length"], 0)
+        self.assertEqual(verify(self.store).damaged_points, [1])
+
+    def test_a_damaged_key_hits_its_deltas_and_is_not_built_on_after_verify(self):
+        with self.writer() as writer:
+            key = self.edit(writer, 0)
+            self.edit(writer, 1)
+            name = names.numbered(names.SEGMENTS, key["position"] >> 32)
+            self.backend.files[name].data[key["position"] % 2**32 + 2000] ^= 1
+            report = verify(self.store)
+            self.assertEqual(self.edit(writer, 2)["key_length"], 0)
+        self.assertEqual((report.damaged_points, report.problems), ([1, 2], {f"{name} is damaged"}))
+        self.assertEqual(verify(self.store).damaged_points, [1, 2])
 
 
 class ChainTest(unittest.TestCase):
