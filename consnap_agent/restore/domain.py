@@ -5,6 +5,7 @@ import dataclasses
 import re
 import secrets
 import struct
+from concurrent import futures
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,24 @@ def _save_header(definition: Definition) -> bytes:
     return _SAVE_HEADER.pack(b"LibvirtQemudSave", 2, len(text), 1, 0, 0) + text
 
 
+def _load(
+    connection: Any, history: History, point: Point, definition: Definition, pipe: Path
+) -> None:
+    """Start the domain, paused, from a save file that exists only as a stream."""
+    with futures.ThreadPoolExecutor() as pool:
+        flags = virt.bindings().VIR_DOMAIN_SAVE_PAUSED
+        loading = pool.submit(connection.restoreFlags, str(pipe), None, flags)
+        try:
+            export.feed(history, point, pipe, _save_header(definition), loading.done)
+        except Damaged:
+            raise
+        except ConSnapError:
+            # If libvirt has given up, it knows the cause.
+            loading.result()
+            raise
+        loading.result()
+
+
 def _restore(
     connection: Any, history: History, point: Point, name: str, folder: Path | None
 ) -> Restored:
@@ -85,16 +104,13 @@ def _restore(
         definition.use_image(alias, folder / image)
     definition.renew_generation_id()
 
-    *paths, save_file = export.write_files(
-        history, point, folder, images, f"{prefix}.save", _save_header(definition), 0o711
+    *paths, pipe = export.write_files(
+        history, point, folder, images, f"{prefix}.save", as_pipe=True, folder_mode=0o711
     )
     with contextlib.ExitStack() as undo:
         for path in paths:
             undo.callback(path.unlink)
-        try:
-            connection.restoreFlags(str(save_file), None, virt.bindings().VIR_DOMAIN_SAVE_PAUSED)
-        finally:
-            save_file.unlink()
+        _load(connection, history, point, definition, pipe)
         started = connection.lookupByUUIDString(definition.uuid)
         undo.callback(started.destroy)
         # Defined before it runs, or a crash here would leave it to boot from the old disks.
@@ -110,11 +126,9 @@ def restore(history: History, point: Point, name: str, folder: Path | None = Non
         raise InvalidValue(
             f"{name!r} cannot name a domain; use up to 100 characters, with no '/' or leading '.'"
         )
-    with contextlib.closing(virt.connect()) as connection:
+    with contextlib.closing(virt.connect()) as connection, export.naming_damage(point):
         try:
             return _restore(connection, history, point, name, folder)
-        except Damaged as error:
-            raise export.damaged_point(point, error) from None
         except virt.bindings().libvirtError as error:
             raise ConSnapError(
                 f"libvirt could not start point {point.id}: {error}; mend that, and restore again"

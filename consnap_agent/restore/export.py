@@ -1,22 +1,24 @@
 """Exporting a point to files that an unpatched QEMU runs."""
 
+import contextlib
+import errno
+import fcntl
 import os
-import shutil
-import subprocess
 import tempfile
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-
 from consnap_agent.errors import ConSnapError, Damaged
-from consnap_agent.machine import Region, Shape
-from consnap_agent.restore import migration_stream
+from consnap_agent.restore import migration_stream, qcow2
 from consnap_agent.store.history import History
-from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
+from consnap_agent.units import MIB
 
 STATE_FILE = "state.migration"
+# While a pipe waits for its reader, reclamation waits too.
+READER_SECONDS = 60
 
 
 def damaged_point(point: Point, cause: Damaged) -> Damaged:
@@ -38,37 +40,19 @@ def _sync(path: Path) -> None:
         os.close(fd)
 
 
-def _write_raw(history: History, shape: Shape, disk: Region, state: Entries, path: Path) -> None:
-    with _create(path) as file:
-        for clusters, rows in history.read(shape, disk, state[shape.spans[disk]]):
-            breaks = np.flatnonzero(np.diff(clusters) != 1) + 1
-            for first, run in zip(clusters[np.r_[0, breaks]], np.split(rows, breaks), strict=True):
-                file.seek(int(first) * disk.unit_size)
-                file.write(run.data)
-        file.truncate(disk.size)
-
-
-def _convert(raw: Path, image: Path) -> None:
-    # Created first, for qemu-img keeps an existing file's mode.
-    _create(image).close()
-    command = ["qemu-img", "convert", "-f", "raw", "-O", "qcow2", str(raw), str(image)]
-    result = subprocess.run(command, capture_output=True, text=True, check=False)
-    if result.returncode:
-        raise ConSnapError(f"cannot write {image.name}: {result.stderr.strip()}")
-    raw.unlink()
-
-
 def _write_drafts(
-    history: History, point: Point, folder: Path, images: dict[str, str], stream: str, header: bytes
+    history: History, point: Point, folder: Path, images: dict[str, str], stream: str, as_pipe: bool
 ) -> None:
     shape, state = history.shape(point), history.state(point)
-    with _create(folder / stream) as file:
-        file.write(header)
-        migration_stream.write_stream(history, point, state, file.write)
+    if as_pipe:
+        os.mkfifo(folder / stream, 0o600)
+    else:
+        with _create(folder / stream) as file:
+            migration_stream.write_stream(history, point, state, file.write)
     for disk in shape.of_kind("disk"):
         if disk.name in images:
-            _write_raw(history, shape, disk, state, folder / "disk.raw")
-            _convert(folder / "disk.raw", folder / images[disk.name])
+            with _create(folder / images[disk.name]) as file:
+                qcow2.write_image(file, disk, history.read(shape, disk, state[shape.spans[disk]]))
 
 
 def write_files(
@@ -77,23 +61,25 @@ def write_files(
     folder: Path,
     images: dict[str, str],
     stream: str,
-    header: bytes = b"",
+    *,
+    as_pipe: bool = False,
     folder_mode: int = 0o700,
 ) -> list[Path]:
-    """Write the disks named in `images`, then the stream. None appears before all are whole."""
+    """Write the disks named in `images`, then the stream. None appears before all are whole.
+
+    With `as_pipe` the stream is a named pipe, for `feed`.
+    """
     paths = [folder / name for name in (*images.values(), stream)]
     if taken := [path for path in paths if os.path.lexists(path)]:
         raise ConSnapError(f"{str(taken[0])!r} exists already; export to another directory")
-    if images and not shutil.which("qemu-img"):
-        raise ConSnapError("qemu-img is missing; install the package qemu-utils")
 
     created = not os.path.lexists(folder)
     try:
         folder.mkdir(folder_mode, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as drafts:
-            _write_drafts(history, point, Path(drafts), images, stream, header)
-            for path in paths:
-                _sync(Path(drafts, path.name))
+            _write_drafts(history, point, Path(drafts), images, stream, as_pipe)
+            for draft in filter(Path.is_file, Path(drafts).iterdir()):
+                _sync(draft)
             for path in paths:
                 Path(drafts, path.name).rename(path)
         _sync(folder)
@@ -108,9 +94,57 @@ def write_files(
     return paths
 
 
-def export(history: History, point: Point, folder: Path) -> list[Path]:
+def _open_once_read(pipe: Path, is_hopeless: Callable[[], bool]) -> BinaryIO:
+    deadline = time.monotonic() + READER_SECONDS
+    while time.monotonic() < deadline and not is_hopeless():
+        try:
+            fd = os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            time.sleep(0.005)
+        else:
+            os.set_blocking(fd, True)
+            with contextlib.suppress(OSError):
+                fcntl.fcntl(fd, fcntl.F_SETPIPE_SZ, MIB)
+            return open(fd, "wb")
+    raise ConSnapError(
+        f"nothing opened {str(pipe)!r} in {READER_SECONDS} s; export again, and start QEMU on it "
+        "as soon as it is there"
+    )
+
+
+def feed(
+    history: History,
+    point: Point,
+    pipe: Path,
+    header: bytes = b"",
+    is_hopeless: Callable[[], bool] = lambda: False,
+) -> None:
+    """Send the point's RAM and devices to whoever opens the pipe, and remove it."""
     try:
-        images = {disk.name: f"{disk.name}.qcow2" for disk in history.shape(point).of_kind("disk")}
-        return write_files(history, point, folder.absolute(), images, STATE_FILE)
+        state = history.state(point)
+        with _open_once_read(pipe, is_hopeless) as file:
+            file.write(header)
+            migration_stream.write_stream(history, point, state, file.write)
+    except BrokenPipeError:
+        raise ConSnapError(
+            "QEMU stopped reading the stream, and its log says why; start it with the VM's "
+            "original arguments"
+        ) from None
+    finally:
+        pipe.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def naming_damage(point: Point) -> Iterator[None]:
+    try:
+        yield
     except Damaged as error:
         raise damaged_point(point, error) from None
+
+
+def export(history: History, point: Point, folder: Path, *, as_pipe: bool = False) -> list[Path]:
+    with naming_damage(point):
+        images = {disk.name: f"{disk.name}.qcow2" for disk in history.shape(point).of_kind("disk")}
+        return write_files(history, point, folder.absolute(), images, STATE_FILE, as_pipe=as_pipe)

@@ -121,5 +121,8 @@ def _read_stream(file):
 def read_export(folder):
     with open(Path(folder, "state.migration"), "rb") as file:
         ram, devices = _read_stream(file)
-    disks = {path.stem: _image(path, "qcow2") for path in Path(folder).glob("*.qcow2")}
+    disks = {}
+    for path in Path(folder).glob("*.qcow2"):
+        qemu_img("check", path)
+        disks[path.stem] = _image(path, "qcow2")
     return Contents(ram, disks, devices)

@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 from tests.functional import rig
-from tests.guest.vm import CONSNAP, MIB, PATIENCE, ROOT, Disk
+from tests.guest.vm import CONSNAP, MIB, PATIENCE, ROOT, Disk, wait_for
 
 
 def test_protect_goes_on_with_the_same_history(busy_vm, store):
@@ -56,6 +56,27 @@ def test_export_takes_a_time_and_never_overwrites(busy_vm, folder, store):
     with rig.tmpfs(folder / "small", "size=4M") as small:
         assert "No space left" in rig.refusal("export", "--store", store, "latest", small / "out")
         assert not list(small.iterdir())
+
+
+def test_a_streamed_export_runs_and_leaves_no_copy_of_the_memory(busy_vm, folder, store):
+    rig.consnap("protect", "--qmp", busy_vm.qmp_path, "--store", store, "--count", 3)
+    out = folder / "out"
+    with (
+        rig.start("export", "--stream", "--store", store, "latest", out) as export,
+        busy_vm.restored(out, folder / "copy") as copy,
+    ):
+        wait_for((out / "state.migration").exists, "the pipe")
+        copy.load(out / "state.migration").qmp("cont")
+        assert export.wait(PATIENCE) == 0
+        copy.check()
+        assert os.listdir(out) == ["disk0.qcow2"]
+
+    with rig.start("export", "--stream", "--store", store, "latest", folder / "cut") as export:
+        wait_for((folder / "cut/state.migration").exists, "the pipe")
+        with open(folder / "cut/state.migration", "rb") as pipe:
+            assert pipe.read(4) == b"QEVM"
+        assert export.wait(PATIENCE) == 1
+    assert not os.listdir(folder / "cut")
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

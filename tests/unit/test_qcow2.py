@@ -1,0 +1,30 @@
+import subprocess
+import tempfile
+import unittest
+from pathlib import Path
+
+import numpy as np
+
+from consnap_agent.machine import Region
+from consnap_agent.restore import qcow2
+
+
+class Qcow2Test(unittest.TestCase):
+    def test_qemu_img_finds_each_image_sound_and_equal_to_the_raw_disk(self):
+        folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        chance = np.random.default_rng(0)
+        # With clusters of 4 KiB, a block of reference counts is full at 2,048 of them.
+        cases = [(65536, 512, 0), (65536, 2**24 + 512, 100)]
+        cases += [(4096, 2**24, count) for count in range(2034, 2040)]
+        for unit_size, size, count in cases:
+            with self.subTest(unit_size=unit_size, size=size, count=count):
+                disk = Region("disk", "disk", size, unit_size)
+                rows = np.zeros((disk.units, unit_size), np.uint8)
+                clusters = np.r_[disk.units - 1, chance.permutation(disk.units - 1)][:count]
+                rows[clusters, :512] = chance.integers(256, size=(count, 512))
+                (folder / "raw").write_bytes(rows.tobytes()[:size])
+                with open(folder / "image", "wb") as file:
+                    parts = ((part, rows[part]) for part in np.array_split(clusters, 3) if count)
+                    qcow2.write_image(file, disk, parts)
+                for command in ("check -q image", "compare -q -F raw image raw"):
+                    subprocess.run(["qemu-img", *command.split()], cwd=folder, check=True)
