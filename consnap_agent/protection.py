@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable
 
+from consnap_agent import phases
 from consnap_agent.capture import Capturer, Epoch, attached
 from consnap_agent.conf import Settings
 from consnap_agent.engines.base import Event
@@ -60,7 +61,6 @@ class Protection:
         self._settings = settings
         self._report = report
         self._meter = Meter(self.progress)
-        self._timer = Timer(settings.interval)
         self._flush = settings.flush_controller()
         self._reclaimer = BackgroundReclaimer(store, settings, self._flush, self.progress)
         self._writer: Writer | None = None
@@ -77,7 +77,8 @@ class Protection:
         """Protect until stopped, for `count` points, or for `duration` from the first point."""
         self._store.check_writable()
         try:
-            with contextlib.suppress(_Stopped):
+            with contextlib.suppress(_Stopped), phases.claim() as phase:
+                self._timer = Timer(self._settings.interval, phase=phase)
                 self._run_connections(count, duration)
         finally:
             self._reclaimer.close()

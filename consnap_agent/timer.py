@@ -17,14 +17,19 @@ class Timer:
     overruns makes the next late: that starts at once, and the missed ticks are not made up.
     """
 
-    def __init__(self, interval: int, clock: Callable[[], int] = time.monotonic_ns) -> None:
+    def __init__(
+        self, interval: int, clock: Callable[[], int] = time.monotonic_ns, phase: float = 0
+    ) -> None:
+        """`phase` is the share of an interval by which the ticks follow the clock's multiples."""
+        self._offset = int(phase * interval)
         self._interval = interval
         self._clock = clock
         self.restart()
 
     def restart(self) -> None:
-        """Lay the grid from now, as an epoch starts."""
-        self._tick = self._clock()
+        """An epoch starts now, between two ticks."""
+        now = self._clock()
+        self._tick = now - (now - self._offset) % self._interval
 
     def next_start(self, not_before: int = 0) -> Start:
         earliest = max(self._clock(), not_before)
