@@ -62,7 +62,7 @@ _OPTIONS: dict[str, list[cfg.Opt]] = {
         ),
         cfg.FloatOpt(
             "floor",
-            default=0.1,
+            default=0.05,
             min=0.01,
             max=1,
             help="The share of io_limit that protection keeps however much the guest uses.",

@@ -8,6 +8,9 @@ from consnap_agent.units import MIB, MILLISECOND, SECOND
 
 # Asking QEMU more often would cost more than the answer is worth.
 _SAMPLE_PERIOD = 100 * MILLISECOND
+# A guest that is being crowded out shows a lower rate than it wants. Given only that, it would
+# never get its share back.
+_HEADROOM = 1.25
 
 
 class FlushMode(enum.StrEnum):
@@ -29,7 +32,7 @@ class FlushController:
         io_limit: int = 0,
         *,
         slice_size: int = MIB,
-        floor: float = 0.1,
+        floor: float = 0.05,
         clock: Callable[[], int] = time.monotonic_ns,
     ) -> None:
         self.mode = mode
@@ -60,7 +63,7 @@ class FlushController:
     @property
     def available_rate(self) -> float:
         """R_available. The floor keeps points coming when the guest uses the whole allowance."""
-        return max(self.io_limit - self._guest_rate, self.io_limit * self._floor)
+        return max(self.io_limit - _HEADROOM * self._guest_rate, self.io_limit * self._floor)
 
     def add(self, size: int, started: int) -> bool:
         """Count a write that began at `started`. Return whether the slice is now full."""

@@ -31,11 +31,21 @@ class FlushTest(unittest.TestCase):
 
     def test_adaptive_uses_what_the_guest_leaves(self):
         self.assertEqual(self.suspensions(FlushMode.ADAPTIVE, 0), [18] * 3)
-        self.assertEqual(self.suspensions(FlushMode.ADAPTIVE, 40 * MB), [98] * 3)
+        self.assertEqual(self.suspensions(FlushMode.ADAPTIVE, 32 * MB), [98] * 3)
 
     def test_adaptive_keeps_a_floor(self):
         for guest_rate in (50 * MB, 500 * MB):
-            self.assertEqual(self.suspensions(FlushMode.ADAPTIVE, guest_rate), [198] * 3)
+            self.assertEqual(self.suspensions(FlushMode.ADAPTIVE, guest_rate), [398] * 3)
+
+    def test_a_guest_that_was_crowded_out_gets_the_allowance_back(self):
+        now, total = SECOND, 0
+        controller = FlushController(FlushMode.ADAPTIVE, 50 * MB, clock=lambda: now)
+        controller.observe_guest(lambda: total)
+        for left_to_the_guest in [10 * MB] + [None] * 10:
+            now += SECOND
+            total += left_to_the_guest or 50 * MB - controller.available_rate
+            controller.observe_guest(lambda total=total: total)
+        self.assertEqual(controller.available_rate, 2.5 * MB)
 
     def test_fixed_ignores_the_guest(self):
         self.assertEqual(self.suspensions(FlushMode.FIXED, 40 * MB), [18] * 3)
