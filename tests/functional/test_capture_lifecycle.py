@@ -282,6 +282,9 @@ def test_block_jobs_run_under_protection(busy_vm, folder, store):
 
     def finish_job(command, **arguments):
         vm.qmp(command, device="drive-disk0", job_id="job", **arguments)
+        protect.wait_for_points(10)
+        # With a limit, the job may never catch up with the guest.
+        vm.qmp("block-job-set-speed", device="job", speed=0)
         wait_for(lambda: vm.qmp("query-block-jobs")[0]["ready"], "the job")
         vm.events.clear()
         vm.qmp("job-complete", id="job")
