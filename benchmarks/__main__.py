@@ -1,42 +1,100 @@
 import argparse
+import dataclasses
 import json
 import os
 import platform
+import re
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from benchmarks import capture, kills, soak, synthetic
-from tests.guest.vm import ACCEL
+from benchmarks import (
+    contention,
+    fleet,
+    full,
+    incremental,
+    kills,
+    large_stores,
+    pause,
+    plots,
+    restoring,
+    slowdown,
+    soak,
+)
+from benchmarks.results import Effort, Figure, Row
+from tests.guest import vm
 
 PARTS = {
-    "capture": capture.run,
-    "scale": synthetic.run_scale,
-    "chain": synthetic.run_chain,
+    "pause": pause.run,
+    "sizes": pause.run_sizes,
+    "full": full.run,
+    "incremental": incremental.run,
+    "slowdown": slowdown.run,
+    "contention": contention.run,
+    "restoring": restoring.run,
+    "fleet": fleet.run,
+    "scale": large_stores.run_scale,
+    "chain": large_stores.run_chain,
     "kills": kills.run,
     "soak": soak.run,
 }
+QUICK_PARTS = ("pause", "full", "incremental", "slowdown", "restoring", "scale")
+_KVM_TRIAL_SECONDS = 8
+
+
+def _choose_accelerator() -> None:
+    """/dev/kvm can be there and yet not boot Linux, so try it."""
+    if "CONSNAP_ACCEL" in os.environ or not os.access("/dev/kvm", os.W_OK):
+        return
+    vm.ACCEL = "kvm"
+    with tempfile.TemporaryDirectory() as folder, vm.Vm(folder) as trial:
+        try:
+            trial.boot(_KVM_TRIAL_SECONDS)
+        except (AssertionError, RuntimeError):
+            vm.ACCEL = "tcg"
+
+
+def _host() -> dict[str, object]:
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return {
+        "accelerator": vm.ACCEL,
+        "kernel": platform.release(),
+        "cpu": model and model[1],
+        "cores": os.cpu_count(),
+    }
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="benchmarks/run.sh")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")
-    parser.add_argument("--output", type=Path, help="also write the results as JSON")
-    parser.add_argument("--work-dir", default="/var/tmp", help="where the stores go; needs 10 GB")
+    parser.add_argument("--quick", action="store_true", help="fewer parts, workloads and repeats")
+    parser.add_argument(
+        "--output", type=Path, default="benchmark-results", help="a folder for JSON and plots"
+    )
+    parser.add_argument("--work-dir", default="/var/tmp", help="where the stores go; needs 20 GB")
     args = parser.parse_args()
     if unknown := set(args.parts) - PARTS.keys():
         parser.error(f"there is no part {min(unknown)!r}")
+    args.output.mkdir(parents=True, exist_ok=True)
+    _choose_accelerator()
 
-    results = {"accelerator": ACCEL, "kernel": platform.release(), "cores": os.cpu_count()}
     missed = False
-    for name in args.parts or PARTS:
+    for name in args.parts or (QUICK_PARTS if args.quick else PARTS):
+        started = time.monotonic()
         with tempfile.TemporaryDirectory(prefix="consnap-", dir=args.work_dir) as folder:
-            rows = PARTS[name](Path(folder))
-        print(f"\n{name} ({ACCEL})", *rows, sep="\n", flush=True)
-        results[name] = [vars(row) for row in rows]
+            results = PARTS[name](Effort(Path(folder), args.quick))
+        rows = [result for result in results if isinstance(result, Row)]
+        figures = [result for result in results if isinstance(result, Figure)]
+        print(f"\n{name} ({vm.ACCEL}, {time.monotonic() - started:.0f} s)\n")
+        print("| Measure | Result | Target |", "|---|---|---|", *rows, sep="\n", flush=True)
         missed |= any(row.is_missed for row in rows)
-        if args.output:
-            args.output.write_text(json.dumps(results, indent=2) + "\n")
+
+        record = _host() | {"quick": args.quick, "rows": rows, "figures": figures}
+        text = json.dumps(record, indent=1, default=dataclasses.asdict)
+        (args.output / f"{name}.json").write_text(text + "\n")
+        for figure in figures:
+            plots.save(figure, args.output, vm.ACCEL)
     return int(missed)
 
 

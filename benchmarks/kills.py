@@ -5,7 +5,7 @@ import shutil
 import time
 from pathlib import Path
 
-from benchmarks.measuring import Row
+from benchmarks.results import Effort, Results, Row
 from consnap_agent.store.verify import verify
 from tests.functional import oracle, rig
 from tests.guest.vm import NICS, Disk, Vm, patched_qemu
@@ -30,7 +30,8 @@ def _revive(vm: Vm, store: Path, folder: Path) -> Vm:
     return vm
 
 
-def run(folder: Path) -> list[Row]:
+def run(effort: Effort) -> Results:
+    folder = effort.folder
     chance, store = random.Random(0), folder / "store"
     victims = ["agent"] * AGENT_KILLS + ["qemu"] * QEMU_KILLS
     chance.shuffle(victims)
@@ -70,11 +71,11 @@ def run(folder: Path) -> list[Row]:
     report = verify(rig.open_store(store))
     return [
         Row(
-            f"points after {AGENT_KILLS} kills of the agent and {QEMU_KILLS} of QEMU", report.points
+            f"Points after {AGENT_KILLS} kills of the agent and {QEMU_KILLS} of QEMU", report.points
         ),
-        Row("listed points that were lost", len(lost), 0),
+        Row("Listed points that were lost", len(lost), 0),
         Row(
-            "points or files that fail verify", len(report.damaged_points) + len(report.problems), 0
+            "Points or files that fail verify", len(report.damaged_points) + len(report.problems), 0
         ),
-        Row(f"points that differ from the oracle's dump, of {compared}", unequal, 0),
+        Row(f"Points that differ from the oracle's dump, of {compared}", unequal, 0),
     ]

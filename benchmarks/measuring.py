@@ -1,41 +1,10 @@
-"""What the parts share: result rows, the standard guest, and reading /proc."""
+"""Reading a process's use of the host, and timing."""
 
-import dataclasses
+import os
 import re
+import time
+from collections.abc import Callable
 from pathlib import Path
-
-from tests.guest.vm import Disk, Vm
-
-MB = 10**6
-
-
-@dataclasses.dataclass(frozen=True)
-class Row:
-    name: str
-    value: float
-    at_most: float | None = None
-
-    @property
-    def is_missed(self) -> bool:
-        return self.at_most is not None and self.value > self.at_most
-
-    def __str__(self) -> str:
-        line = f"  {self.name:<62}{self.value:>10.4g}"
-        if self.at_most is None:
-            return line
-        return f"{line}   at most {self.at_most:g}: {'MISSED' if self.is_missed else 'met'}"
-
-
-def standard_guest(folder: Path, qemu: str | None = None) -> Vm:
-    """2 GiB, of which a process holds 1,200 MiB and rewrites 5,000 random pages a second."""
-    folder.mkdir()
-    vm = Vm(folder, memory="2G", disks=[Disk.create(folder, "disk0", "1G", "qcow2")], qemu=qemu)
-    try:
-        vm.boot().run("workload ram 1200 5000")
-    except BaseException:
-        vm.kill()
-        raise
-    return vm
 
 
 def proc_field(pid: int, file: str, name: str) -> int:
@@ -49,6 +18,25 @@ def family(pid: int) -> list[int]:
     return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
 
 
-def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / 100
+def cpu_shares(seconds: float, *pids: int) -> list[float]:
+    """Sleep, and return the share of a core that each process has used meanwhile."""
+    # What clock_getcpuclockid(3) returns
+    clocks = [~pid << 3 | 2 for pid in pids]
+    before = list(map(time.clock_gettime, clocks))
+    time.sleep(seconds)
+    return [
+        (time.clock_gettime(c) - used) / seconds for c, used in zip(clocks, before, strict=True)
+    ]
+
+
+def seconds_of(action: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    action()
+    return time.perf_counter() - started
+
+
+def drop_cached(top: Path) -> None:
+    for path in filter(Path.is_file, (top, *top.rglob("*"))):
+        with open(path, "rb") as file:
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

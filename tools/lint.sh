@@ -5,7 +5,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 .venv/bin/ruff check .
 .venv/bin/ruff format --check --quiet .
-shellcheck -x .ci/run benchmarks/run.sh tools/*.sh kvm_patches/*.sh tests/guest/{build.sh,init}
+shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/*.sh tests/guest/{build.sh,init}
 .venv/bin/oslo-config-generator --namespace consnap --wrap-width 80 2>/dev/null |
     diff -u etc/consnap.conf.sample -
 

@@ -99,8 +99,8 @@ class Guest:
     def log(self):
         return "".join(path.read_text(errors="replace") for path in self._logs if path.exists())
 
-    def wait_for_boot(self):
-        self._read_until(rb"@ready")
+    def wait_for_boot(self, patience=PATIENCE):
+        self._read_until(rb"@ready", patience)
         return self
 
     def _read_until(self, pattern, patience=PATIENCE):
@@ -125,7 +125,9 @@ class Guest:
 
     def run(self, command, patience=PATIENCE):
         """Run a shell command in the guest, and return its output."""
-        tag = self.send(command)
+        return self.reply(self.send(command), command, patience)
+
+    def reply(self, tag, command="a command", patience=PATIENCE):
         match = self._read_until(rb"@begin %d\n(.*)\n@end %d (\d+)\n" % (tag, tag), patience)
         output = match[1].decode(errors="replace").strip()
         assert match[2] == b"0", f"{command!r} failed in the guest: {output} {self.log()}"
@@ -220,9 +222,9 @@ class Vm(Guest):
         with contextlib.suppress(Exception):
             self._monitor.close()
 
-    def boot(self):
+    def boot(self, patience=PATIENCE):
         self.launch().qmp("cont")
-        return self.wait_for_boot()
+        return self.wait_for_boot(patience)
 
     def load(self, stream):
         """Start from a migration stream, and leave the guest paused."""
@@ -259,6 +261,10 @@ class Vm(Guest):
         )
         self.events += self._monitor.get_events()
         return result
+
+    def pass_fd(self, name, fd):
+        self._monitor.send_fd_scm(fd)
+        self.qmp("getfd", fdname=name)
 
     def hmp(self, line):
         return self.qmp("human-monitor-command", command_line=line)

@@ -7,6 +7,7 @@
  *   workload net FROM TO RATE        send frames from one NIC to another
  *   workload zero DEVICE START BYTES write zeroes once, with the command for it
  *   workload noise MIB               print bytes that do not compress
+ *   workload stalls SECONDS          print a timing loop's p99 and longest stall, in ms
  *   workload clock                   print the monotonic clock
  *   workload status                  print "KIND PID OPERATIONS ERRORS" for each
  *   workload check                   the same, once each has checked all its data
@@ -24,6 +25,7 @@
 #include <linux/if_packet.h>
 #include <net/if.h>
 #include <poll.h>
+#include <sched.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -41,6 +43,7 @@
 #define TRIM_BLOCKS 16
 #define FRAME_WORDS 160
 #define ETHER_TYPE 0x88b5 /* reserved for experiments */
+#define PROBE_PAGES 256
 #define DISCARDED UINT32_MAX /* may read as anything; generation 0 is zeroes */
 
 struct load {
@@ -271,6 +274,34 @@ static int noise(long mebibytes)
     return fflush(stdout) || ferror(stdout);
 }
 
+static int ascending(const void *a, const void *b)
+{
+    return (*(double *)a > *(double *)b) - (*(double *)a < *(double *)b);
+}
+
+/* Each turn sleeps for a millisecond and writes to a page, so that faults count too. */
+static int stalls(long seconds)
+{
+    struct sched_param first = { .sched_priority = 99 };
+    double *late = allocate(seconds * 1000 * sizeof(*late));
+    long turns = 0;
+
+    memory = memset(allocate(PROBE_PAGES * PAGE), 1, PROBE_PAGES * PAGE);
+    if (sched_setscheduler(0, SCHED_FIFO, &first)) {
+        err(1, "SCHED_FIFO");
+    }
+    for (double time = now(), end = time + seconds; time < end && turns < seconds * 1000;) {
+        double before = time;
+
+        usleep(1000);
+        memory[random_below(PROBE_PAGES) * WORDS]++;
+        time = now();
+        late[turns++] = (time - before) * 1000 - 1;
+    }
+    qsort(late, turns, sizeof(*late), ascending);
+    return printf("%f %f\n", late[turns * 99 / 100], late[turns - 1]) < 0;
+}
+
 static void open_board(void)
 {
     int file = open("/run/workloads", O_RDWR | O_CREAT, 0600);
@@ -302,6 +333,8 @@ int main(int argc, char **argv)
         return report(!strcmp(kind, "check"));
     } else if (!strcmp(kind, "noise") && argc == 3) {
         return noise(atol(argv[2]));
+    } else if (!strcmp(kind, "stalls") && argc == 3) {
+        return stalls(atol(argv[2]));
     } else if (!strcmp(kind, "clock")) {
         return printf("%f\n", now()) < 0;
     } else if (!strcmp(kind, "zero") && argc == 5) {

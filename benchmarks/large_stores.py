@@ -1,17 +1,15 @@
 """Stores that no guest could fill in a benchmark's time."""
 
 import itertools
-import os
 import shutil
 import statistics
 import time
-from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import xxhash
 
-from benchmarks.measuring import Row
+from benchmarks.measuring import drop_cached, seconds_of
+from benchmarks.results import Effort, Results, Row
 from consnap_agent import times
 from consnap_agent.machine import DEVICES, PAGE_SIZE, EpochId, Identity, Instant, Region, Shape
 from consnap_agent.restore.export import export
@@ -27,19 +25,6 @@ SHAPE = Shape("pc", "7.2.0", (RAM, DEVICES), b"QEVM\0\0\0\3\7\0\0\0\2pc", True)
 PAGES_PER_POINT = 100
 
 
-def _seconds(action: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    action()
-    return time.perf_counter() - started
-
-
-def _drop_cached(store: Path) -> None:
-    for path in filter(Path.is_file, store.rglob("*")):
-        with open(path, "rb") as file:
-            os.fsync(file.fileno())
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-
-
 def _add_point(writer: Writer, memory: np.ndarray, pages: np.ndarray) -> Point:
     writer.begin(Instant(EpochId(1, 1), SHAPE, time.time_ns(), 0, "running", b"\0", 0))
     for start in range(0, len(pages), 256):
@@ -47,8 +32,9 @@ def _add_point(writer: Writer, memory: np.ndarray, pages: np.ndarray) -> Point:
     return writer.commit(time.monotonic_ns())
 
 
-def run_scale(folder: Path) -> list[Row]:
+def run_scale(effort: Effort) -> Results:
     """A million points that change nothing, in journals as the writer leaves them."""
+    folder = effort.folder
     store, count = rig.open_store(folder / "store"), 10**6
     with Writer(store, Identity()) as writer:
         first = _add_point(writer, np.zeros((RAM.units, PAGE_SIZE), np.uint8), np.arange(RAM.units))
@@ -74,22 +60,23 @@ def run_scale(folder: Path) -> list[Row]:
         assert (point.id, page[-1].id) == (1001, 2001)
 
     def cold() -> float:
-        _drop_cached(folder / "store")
-        return _seconds(open_find_list)
+        drop_cached(folder / "store")
+        return seconds_of(open_find_list)
 
     def command() -> None:
         rig.consnap("points", "--store", folder / "store", "--marker", count // 2, "--limit", 100)
 
-    warm = statistics.median(_seconds(open_find_list) for _ in range(5))
+    warm = statistics.median(seconds_of(open_find_list) for _ in range(5))
     return [
-        Row("a million points: open, find a time, list 1,000; s", warm, 1),
-        Row("  with nothing cached, s", statistics.median(cold() for _ in range(3)), 1),
-        Row("`consnap points --marker --limit 100`, s", _seconds(command), 1),
+        Row("A million points: open, find a time, list 1,000; s", warm, 1),
+        Row("With nothing cached, s", statistics.median(cold() for _ in range(3)), 1),
+        Row("`consnap points --marker --limit 100`, s", seconds_of(command), 1),
     ]
 
 
-def run_chain(folder: Path) -> list[Row]:
+def run_chain(effort: Effort) -> Results:
     """Two histories that end in the same bytes: one of 10,000 points and one of 10."""
+    folder = effort.folder
     chance = np.random.default_rng(0)
     memory, everything = np.zeros((RAM.units, PAGE_SIZE), np.uint8), np.arange(RAM.units)
 
@@ -112,21 +99,21 @@ def run_chain(folder: Path) -> list[Row]:
     def restore(name: str, cached: bool) -> float:
         shutil.rmtree(folder / f"{name}.out", ignore_errors=True)
         if not cached:
-            _drop_cached(folder / name)
+            drop_cached(folder / name)
 
         def action() -> None:
             with rig.open_store(folder / name).reading() as history:
                 export(history, selection.find(history, "latest"), folder / f"{name}.out")
 
-        return _seconds(action)
+        return seconds_of(action)
 
     rows = []
     for cached, label in ((True, "store cached"), (False, "nothing cached")):
         runs = [(restore("long", cached), restore("short", cached)) for _ in range(5)]
         slow, quick = np.median(runs, axis=0).tolist()
         rows += [
-            Row(f"export of 512 MiB from a chain of 10,000, {label}, s", slow),
-            Row("  over that from a chain of 10", slow / quick, 1.2 if cached else None),
+            Row(f"Export of 512 MiB from a chain of 10,000, {label}, s", slow),
+            Row("Over that from a chain of 10", slow / quick, 1.2 if cached else None),
         ]
     assert not oracle.read_export(folder / "long.out").differences(
         oracle.read_export(folder / "short.out")
