@@ -10,7 +10,7 @@ import sys
 import time
 from typing import Any
 
-from consnap_agent import conf
+from consnap_agent import allocator, conf
 from consnap_agent.capture import Capturer
 from consnap_agent.engines.cow import CowEngine
 from consnap_agent.flush import FlushController
@@ -27,6 +27,7 @@ class _UnprotectingEngine(CowEngine):
 
 
 def main(socket: str, store: str, interval: str) -> None:
+    allocator.keep_batches_resident()
     settings, monitor = conf.load(interval=interval), QmpMonitor(socket)
     writer = Writer(Store(FileBackend(store)), monitor.identity())
     capturer = Capturer(monitor, _UnprotectingEngine(monitor, settings), writer, FlushController())

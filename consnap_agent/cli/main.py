@@ -11,6 +11,7 @@ from typing import Any
 
 from cliff import app, commandmanager
 
+from consnap_agent import allocator
 from consnap_agent.errors import ConSnapError, InvalidValue
 
 
@@ -42,6 +43,7 @@ class _App(app.App):
 def main(argv: Sequence[str] | None = None) -> int:
     # So that a command that is told to end still removes its partial files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    allocator.keep_batches_resident()
     try:
         status: int = _App().run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

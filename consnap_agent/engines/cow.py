@@ -20,8 +20,21 @@ PROTOCOL = 1
 USERFAULTFD_DEVICE = "/dev/userfaultfd"
 
 _QUIET_SECONDS = 0.1
+_SOCKET_BUFFER = 2**20
+_SO_SNDBUFFORCE = 32
 # How long QEMU may take to clean up after an agent
 _CLEANUP_SECONDS = 3.0
+
+
+def _socket_pair() -> tuple[socket.socket, socket.socket]:
+    """With room for whole records, the two sides work at once rather than in turns."""
+    pair = socket.socketpair()
+    for end in pair:
+        try:
+            end.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SOCKET_BUFFER)
+        except PermissionError:
+            end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
+    return pair
 
 
 class CowEngine(Engine):
@@ -31,7 +44,7 @@ class CowEngine(Engine):
         version = monitor.execute("query-version")["qemu"]
         self._version = "{major:d}.{minor:d}.{micro:d}".format(**version)
 
-        self._socket, theirs = socket.socketpair()
+        self._socket, theirs = _socket_pair()
         with theirs, contextlib.ExitStack() as undo:
             undo.enter_context(self._socket)
             self._attach(theirs, settings)
@@ -104,7 +117,7 @@ class CowEngine(Engine):
         self._monitor.execute("consnap-reset", {"token": token})
 
     def load(self, changes: Iterable[Data | Zeroes], devices: bytes, *, resume: bool) -> None:
-        ours, theirs = socket.socketpair()
+        ours, theirs = _socket_pair()
         with ours, theirs:
             self._monitor.pass_fd("consnap-load", theirs.fileno())
             theirs.close()

@@ -8,12 +8,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 from consnap_agent.capture import Capturer
 from consnap_agent.engines.base import Data, End, Zeroes
 from consnap_agent.errors import CommandError, ConSnapError, Damaged, RewindFailed
-from consnap_agent.machine import EpochId, Instant, Shape
+from consnap_agent.machine import EpochId, Instant
 from consnap_agent.restore import compatibility
 from consnap_agent.restore.destination import Destination
 from consnap_agent.restore.export import damaged_point
@@ -103,8 +101,9 @@ class Rewinder:
             if not epoch.instant:
                 raise RewindFailed(f"cannot rewind now: {epoch.end.reason}; try again after that")
             compatibility.check(target.point, target.shape, epoch.instant.shape)
+            target.compare(self._writer.state)
             if epoch.end.outcome == "complete":
-                target.check(self._writer.state["hash"])
+                target.check()
                 if not turn:
                     self._secure_the_present(target)
                 if time.monotonic_ns() - started < _CAUGHT_UP:
@@ -113,7 +112,7 @@ class Rewinder:
     def _secure_the_present(self, target: Destination) -> None:
         """What is about to be overwritten will exist only in the safety point."""
         writer, reader = self._writer, target.history.pages
-        for region, entries in target.differing(writer.state["hash"]):
+        for region, entries in target.differing():
             present = maps.select(writer.state, entries["unit"])
             for batch in pages.batches(present, region.unit_size):
                 writer.forget(reader.damaged(batch, region.unit_size)["unit"])
@@ -121,11 +120,11 @@ class Rewinder:
     def _stop_at_safety_point(self, target: Destination) -> Intent:
         backend, status = self._store.backend, self._status()
         try:
-            epoch = self._capturer.take_point(stay_paused=True, kind=Kind.SAFETY)
+            epoch = self._capturer.take_point(target.observe, stay_paused=True, kind=Kind.SAFETY)
             if not (epoch.point and epoch.instant):
                 raise RewindFailed(f"cannot take the safety point: {epoch.end.reason}; try again")
             compatibility.check(target.point, target.shape, epoch.instant.shape)
-            target.check(self._writer.state["hash"])
+            target.check()
 
             safety = epoch.point
             name = f"before the rewind to point {target.point.id}"
@@ -145,26 +144,21 @@ class Rewinder:
             raise
         return plan
 
-    def _survey(self, shape: Shape) -> pages.Hashes:
-        """Return the hashes of what the VM holds now, which no reset or earlier try can hide."""
-        writer = self._writer
-        known = writer.base_epoch and writer.shape and writer.shape.regions == shape.regions
-        hashes = writer.state["hash"].copy() if known else np.zeros((shape.units, 2), np.uint64)
+    def _survey(self, destination: Destination) -> None:
+        """Show it what the VM holds now, which no reset or earlier try can hide."""
+        writer, regions = self._writer, destination.shape.regions
+        base = writer.base_epoch if writer.shape and writer.shape.regions == regions else None
+        if base and not destination.is_compared:
+            destination.compare(writer.state)
         problem = ""
-        for event in self._engine.capture(writer.base_epoch if known else None, stay_paused=True):
-            if isinstance(event, Instant) and event.shape.regions != shape.regions:
+        for event in self._engine.capture(base, stay_paused=True):
+            destination.observe(event)
+            if isinstance(event, Instant) and event.shape.regions != regions:
                 problem = "the VM's memory or disks changed"
-            elif isinstance(event, Data) and not problem:
-                units = event.units + shape.spans[event.region].start
-                hashes[units] = pages.identify(event.rows, self._store.header.seed)
-            elif isinstance(event, Zeroes) and not problem:
-                for first, count in event.runs.tolist():
-                    hashes[shape.spans[event.region]][first : first + count] = 0
             elif isinstance(event, End):
                 problem = problem or event.reason
         if problem:
             raise RewindFailed(problem)
-        return hashes
 
     def _load(self, destination: Destination, token: int, resume: bool) -> None:
         self._engine.reset(token)
@@ -175,8 +169,8 @@ class Rewinder:
                 self._written_bytes += change.size
                 yield change
 
-        changes = destination.changes(self._survey(destination.shape))
-        self._engine.load(counted(changes), destination.devices, resume=resume)
+        self._survey(destination)
+        self._engine.load(counted(destination.changes()), destination.devices, resume=resume)
 
     def _load_or_roll_back(self, target: Destination | Damaged, plan: Intent) -> None:
         try:

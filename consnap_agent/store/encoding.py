@@ -42,7 +42,7 @@ class Encoder:
     def encode(
         self, previous: Entries, rows: Bytes, segment: int, *, quick: bool
     ) -> tuple[Entries, bytes]:
-        """Return entries with their lengths and keys, and the frames. Overwrites `rows`."""
+        """Return entries with their lengths and keys, and the frames."""
         entries = maps.empty(len(rows))
         if previous["length"].any():
             keys = maps.keys_of(previous)
@@ -51,8 +51,9 @@ class Encoder:
             # Measured on compilers and caches: beyond this, a new key pays for itself.
             changed_bytes = 8 * (deltas.view(np.uint64) != 0).sum(axis=1, dtype=np.int32)
             close = changed_bytes <= keys["length"][keyed]
-            keyed = keyed[close]
-            rows[keyed] = deltas[close]
+            if len(keyed := keyed[close]):
+                rows = rows.copy()
+                rows[keyed] = deltas[close]
             entries["key_position"][keyed] = keys["position"][keyed]
             entries["key_length"][keyed] = keys["length"][keyed]
         frames = list(map((self._quick if quick else self._thorough).compress, rows))

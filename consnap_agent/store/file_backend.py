@@ -139,6 +139,8 @@ class FileBackend(Backend):
         first, span = int(offsets[0]), int(ends[-1] - offsets[0])
 
         with _opened(self._root / name) as fd:
+            if len(offsets) == 1:
+                return os.pread(fd, span, first)
             if span - lengths.sum() <= _MAX_GAP * len(offsets):
                 data = memoryview(os.pread(fd, span, first))
                 runs = map(slice, (offsets - first).tolist(), (ends - first).tolist())

@@ -27,7 +27,8 @@ OFFSET_BITS = 32
 EXTENT = np.dtype([("position", "<i8"), ("offset", "<u4")])
 PACK_COUNT_SIZE = 4
 
-_BATCH_SIZE = 4 * MIB
+# Small enough to stay in the CPU's cache from one step to the next
+_BATCH_SIZE = MIB
 
 
 def segment_of(position: int) -> int:
@@ -67,7 +68,7 @@ class PageReader:
         self._backend = backend
         self._packs = manifest.packs
         self._pack_starts = [pack.first_segment for pack in manifest.packs]
-        self._seed = seed
+        self.seed = seed
         self._decompressor = zstandard.ZstdDecompressor(max_window_size=8 * MIB)
         self._extents = functools.lru_cache(maxsize=64)(self._read_extents)
 
@@ -162,7 +163,7 @@ class PageReader:
         if len(deltas := np.flatnonzero(batch["key_length"])):
             deltas = deltas[np.argsort(batch["key_position"][deltas])]
             rows[deltas] ^= self._unpack(maps.keys_of(maps.select(batch, deltas)), unit_size)
-        if len(wrong := np.flatnonzero(hash_rows(rows, self._seed) != batch["hash"])):
+        if len(wrong := np.flatnonzero(hash_rows(rows, self.seed) != batch["hash"])):
             raise Damaged(f"{' or '.join(self.files_of(batch[wrong[0] // 2]))} is damaged")
         return rows
 

@@ -210,9 +210,9 @@ class Writer:
         fresh = np.flatnonzero(~zero & (hashes != previous["hash"]).any(axis=1))
         if not len(fresh):
             return 0
-        entries, data = self._encoder.encode(
-            maps.select(previous, fresh), rows[fresh], self._log.number, quick=quick
-        )
+        if len(fresh) < len(rows):
+            previous, rows = maps.select(previous, fresh), rows[fresh]
+        entries, data = self._encoder.encode(previous, rows, self._log.number, quick=quick)
         lengths = entries["length"].astype(np.int64)
         entries["unit"] = units[fresh]
         entries["hash"] = hashes[fresh]
