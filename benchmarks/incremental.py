@@ -3,6 +3,8 @@
 import time
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import protecting, workloads
 from benchmarks.measuring import cpu_shares
 from benchmarks.protecting import BASELINE, CONSNAP_METHOD, changed_bytes, protected
@@ -15,19 +17,20 @@ from tests.guest.vm import Vm
 
 
 def _idle_costs(effort: Effort, vm: Vm, store: Path) -> Results:
-    shares, sizes, seconds = [], [], effort.choose(10, 5)
+    agent, qemu, sizes, seconds = [], [], [], effort.choose(10, 5)
+    # What the boot has left to do
+    time.sleep(5)
     for _ in effort.repeats:
         protecting.release(vm)
         (unprotected,) = cpu_shares(seconds / 2, vm.process.pid)
         with protected(vm, store, "1s", skip=3) as run:
-            shares.append(sum(cpu_shares(seconds, run.process.pid, vm.process.pid)) - unprotected)
+            shares = cpu_shares(seconds, run.process.pid, vm.process.pid)
+            agent.append(100 * shares[0])
+            qemu.append(100 * (shares[1] - unprotected))
             sizes += [point.stored_bytes / 1000 for point in run.points()]
     return [
-        Row(
-            "Idle at 1 s: the agent's and QEMU's extra CPU, % of a core",
-            [100 * s for s in shares],
-            1,
-        ),
+        Row("Idle at 1 s: the agent's CPU, % of a core", agent),
+        Row("Idle at 1 s: with QEMU's extra CPU", np.add(agent, qemu), 1),
         Row("Idle at 1 s: mean size of a point, kB", sum(sizes) / len(sizes), 20),
     ]
 

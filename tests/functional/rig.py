@@ -8,7 +8,6 @@ import shutil
 import signal
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 from consnap_agent import conf
@@ -82,18 +81,6 @@ def tmpfs(path, options):
         yield path
     finally:
         subprocess.run(["umount", "--lazy", path], check=True)
-
-
-def clock_drift(vm, seconds):
-    """Return how much the guest's clock gains on the host's in that time."""
-
-    def offset():
-        # A reply can only be late, so the best of many is the closest.
-        return max(float(vm.run("workload clock")) - time.monotonic() for _ in range(20))
-
-    before = offset()
-    time.sleep(seconds)
-    return offset() - before
 
 
 def flip_a_bit(store, entry):

@@ -138,7 +138,9 @@ def test_no_events_and_no_clock_drift_in_a_minute_at_100_ms(busy_vm, store):
         first = protect.wait_for_points()
         busy_vm.event_names()
         busy_vm.events.clear()
-        drift = rig.clock_drift(busy_vm, 60)
+        before = busy_vm.clock_offset()
+        time.sleep(60)
+        drift = busy_vm.clock_offset() - before
         paused = sum(point["pause_ms"] for point in rig.points(store)[first:]) / 1000
     assert busy_vm.event_names() == []
     assert abs(drift) < 0.06 < paused, "the pauses alone would add up to more than 0.1%"

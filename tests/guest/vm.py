@@ -133,6 +133,17 @@ class Guest:
         assert match[2] == b"0", f"{command!r} failed in the guest: {output} {self.log()}"
         return output
 
+    def clock_offset(self):
+        """Return the guest's clock less the host's. A reply can only be late, so take the best."""
+        offsets = []
+        for _ in range(20):
+            # Straight to the port, for the shell takes its time over a reply.
+            self.send("workload clock >/dev/ttyS1")
+            reading = float(self._read_until(rb"(\d+\.\d{6})\n")[1])
+            offsets.append(reading - time.monotonic())
+        self.run("true")
+        return max(offsets)
+
     def start_network_load(self, rate=0):
         self.run(f"ip link set eth0 up && ip link set eth1 up && workload net eth0 eth1 {rate}")
 

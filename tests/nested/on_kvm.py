@@ -67,14 +67,18 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
         rewinder.rewind(undo)
         vm.check()
 
+    # The clock is read with no agent running, which would delay the replies on this one CPU.
+    before = vm.clock_offset()
     with rig.Protect(vm, store) as protect:
         first = protect.wait_for_points(1)
         vm.event_names()
         vm.events.clear()
-        drift = rig.clock_drift(vm, 60)
+        time.sleep(60)
         protect.stop()
+    drift = vm.clock_offset() - before
     paused = sum(point["pause_ms"] for point in rig.points(store)[first:]) / 1000
     assert vm.event_names() == []
+    print(f"drift {drift:.3f} s, paused {paused:.3f} s")
     assert abs(drift) < 0.06 < paused
 
     pids = [load.pid for load in vm.check()]
