@@ -30,7 +30,7 @@ from consnap_agent.store.writer import Writer
 from consnap_agent.timer import Timer
 from consnap_agent.units import DAY, MILLISECOND, SECOND
 
-_POLL = 100 * MILLISECOND
+_RETRY = 100 * MILLISECOND
 _REPORT_PERIOD = 250 * MILLISECOND
 _PUBLISH_PERIOD = SECOND
 _MAX_BACKOFF = 8 * SECOND
@@ -118,7 +118,7 @@ class Protection:
                         "once the VM is back"
                     ) from None
                 self.progress.trouble = f"{cause}; waiting for it to come back"
-                self._sleep_until(now + 2 * _POLL)
+                self._sleep_until(now + 2 * _RETRY)
 
     def _open_writer(self, vm: Identity) -> Writer:
         # The open segment cannot be reclaimed, so it must be small beside the cap.
@@ -150,7 +150,7 @@ class Protection:
                     self._stop_at = min(self._stop_at, now + duration)
             elif not epoch or epoch.end.outcome in ("staging-full", "failed"):
                 # Epochs that keep failing late cost the guest and the store, so space them out.
-                not_before = max(not_before, now + min(_POLL << min(failures, 10), _MAX_BACKOFF))
+                not_before = max(not_before, now + min(_RETRY << min(failures, 10), _MAX_BACKOFF))
                 failures += 1
 
             start = self._timer.next_start(not_before)
@@ -241,4 +241,4 @@ class Protection:
             self._serve_request()
             if (left := wake_at - time.monotonic_ns()) <= 0:
                 return
-            time.sleep(min(left, _POLL) / SECOND)
+            time.sleep(min(left, _REPORT_PERIOD) / SECOND)

@@ -31,4 +31,13 @@ bool consnap_is_resuming(void);
 /* False while a rewind is half done.  Call with the BQL held. */
 bool consnap_may_run(Error **errp);
 
+/*
+ * While this is set, under the BQL, it is offered each field that vmstate
+ * saves.  It returns whether it has saved the field's elements itself.
+ */
+struct VMStateField;
+typedef bool ConsnapPutArray(QEMUFile *f, const struct VMStateField *field,
+                             const uint8_t *elements, int count, int size);
+extern ConsnapPutArray *vmstate_put_array;
+
 #endif

@@ -7,6 +7,7 @@
 #ifndef CONSNAP_ENGINE_H
 #define CONSNAP_ENGINE_H
 
+#include "migration/consnap.h"
 #include "qapi/qapi-types-consnap.h"
 #include "qemu/coroutine.h"
 #include "qemu/event_notifier.h"
@@ -212,6 +213,9 @@ bool consnap_check_machine(Error **errp);
 bool consnap_check_devices(Error **errp);
 bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp);
 bool consnap_check_ready(bool for_rewind, Error **errp);
+
+/* arrays.c */
+ConsnapPutArray consnap_put_array;
 
 /* pause.c */
 typedef struct ConsnapInstant {

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 
 specific_ss.add(when: 'CONFIG_SOFTMMU', if_true: files(
+  'arrays.c',
   'compat.c',
   'dirty-log.c',
   'disk.c',

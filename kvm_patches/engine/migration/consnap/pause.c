@@ -89,7 +89,9 @@ static void save_devices(Pause *p, bool was_running)
         global_state_store();
     }
 
+    vmstate_put_array = consnap_put_array;
     ret = qemu_save_device_state(p->file);
+    vmstate_put_array = NULL;
     qemu_fflush(p->file);
     if (ret < 0) {
         error_setg_errno(&err, -ret, "cannot save the devices");
