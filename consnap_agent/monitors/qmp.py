@@ -6,7 +6,7 @@ import logging
 from collections.abc import Coroutine
 from typing import Any
 
-from qemu.qmp import ConnectError, ExecuteError, QMPClient, QMPError
+from qemu.qmp import ConnectError, ExecuteError, Message, QMPClient, QMPError
 
 from consnap_agent.errors import CommandError, MonitorError
 from consnap_agent.monitors.base import Monitor
@@ -21,6 +21,13 @@ logging.getLogger("qemu.qmp").setLevel(logging.CRITICAL)
 class _Client(QMPClient):
     # The statistics of many disks pass the library's limit on one reply.
     _readbuflen = 16 * 2**20
+
+    # By default these hooks pretty-print each message for a log that is off.
+    def _cb_outbound(self, msg: Message) -> Message:
+        return msg
+
+    def _cb_inbound(self, msg: Message) -> Message:
+        return msg
 
 
 class QmpMonitor(Monitor):

@@ -98,6 +98,8 @@ class FileBackend(Backend):
     def __init__(self, location: str) -> None:
         super().__init__(location)
         self._root = Path(location).absolute()
+        # The same few names come up in every epoch, and pathlib is slow to join them.
+        self._path = functools.lru_cache(maxsize=64)(self._root.joinpath)
 
     def prepare(self) -> None:
         _make_folder(self._root)
@@ -124,10 +126,10 @@ class FileBackend(Backend):
         return sizes
 
     def exists(self, name: str) -> bool:
-        return (self._root / name).exists()
+        return self._path(name).exists()
 
     def read(self, name: str, offset: int = 0, length: int | None = None) -> bytes:
-        with open(self._root / name, "rb") as file:
+        with open(self._path(name), "rb") as file:
             available = max(os.fstat(file.fileno()).st_size - offset, 0)
             file.seek(offset)
             return file.read(available if length is None else min(length, available))
@@ -138,7 +140,7 @@ class FileBackend(Backend):
         offsets, ends = offsets[starts_run], ends[np.roll(starts_run, -1)]
         first, span = int(offsets[0]), int(ends[-1] - offsets[0])
 
-        with _opened(self._root / name) as fd:
+        with _opened(self._path(name)) as fd:
             if len(offsets) == 1:
                 return os.pread(fd, span, first)
             if span - lengths.sum() <= _MAX_GAP * len(offsets):
@@ -153,10 +155,10 @@ class FileBackend(Backend):
             return b"".join(map(functools.partial(os.pread, fd), sizes, starts))
 
     def create(self, name: str) -> Appender:
-        return _FileAppender(self._root / name)
+        return _FileAppender(self._path(name))
 
     def replace(self, name: str, data: bytes, *, durable: bool = True) -> None:
-        path = self._root / name
+        path = self._path(name)
         draft = path.with_name(f".{path.name}.{threading.get_native_id()}")
         draft.unlink(missing_ok=True)
         try:
@@ -172,20 +174,20 @@ class FileBackend(Backend):
 
     def sync(self, name: str) -> None:
         try:
-            with _opened(self._root / name) as fd:
+            with _opened(self._path(name)) as fd:
                 os.fdatasync(fd)
         except OSError as error:
             if error.errno not in (errno.EROFS, errno.EINVAL):
                 raise
 
     def delete(self, name: str) -> None:
-        path = self._root / name
+        path = self._path(name)
         with contextlib.suppress(FileNotFoundError):
             path.unlink()
             _sync_folder(path.parent)
 
     def reserve(self, name: str, size: int) -> int:
-        path = self._root / name
+        path = self._path(name)
         space = os.statvfs(self._root)
         size = min(size, space.f_blocks * space.f_frsize // 8) or size
         with _opened(path, os.O_WRONLY | os.O_CREAT) as fd:
@@ -201,13 +203,13 @@ class FileBackend(Backend):
     def lock(self, name: str, *, shared: bool = False, wait: bool = False) -> Iterator[None]:
         # These locks belong to the descriptor, so they hold between threads, and over NFS.
         command = fcntl.F_OFD_SETLKW if wait else fcntl.F_OFD_SETLK
-        with _opened(self._root / name, (os.O_RDONLY if shared else os.O_RDWR) | os.O_CREAT) as fd:
+        with _opened(self._path(name), (os.O_RDONLY if shared else os.O_RDWR) | os.O_CREAT) as fd:
             fcntl.fcntl(fd, command, _whole_file(fcntl.F_RDLCK if shared else fcntl.F_WRLCK))
             yield
 
     def is_locked(self, name: str) -> bool:
         try:
-            with _opened(self._root / name) as fd:
+            with _opened(self._path(name)) as fd:
                 holder = fcntl.fcntl(fd, fcntl.F_OFD_GETLK, _whole_file(fcntl.F_WRLCK))
         except FileNotFoundError:
             return False
