@@ -48,7 +48,7 @@ WORKLOADS = {
         progress="cat /sys/block/vd*/stat",
     ),
     "download": Workload(
-        "wget -q -O /work/file http://10.0.2.2:{port}/ || [ $? = 143 ]",
+        "wget -q -O /work/file http://10.0.2.2:{port}/ || sleep 0.1",
         "/bin/busybox ln -sf busybox /bin/wget",
         "echo $(($(cat /sys/class/net/eth0/statistics/rx_bytes) >> 20))",
         # Its connection has ended with the old QEMU.
