@@ -1,50 +1,20 @@
 """The flush controller's modes, with guest and store on one slow disk: the paper's figure 7."""
 
 import contextlib
-import subprocess
 import time
-from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
-from benchmarks import protecting, workloads
+from benchmarks import protecting, slow_disk, workloads
 from benchmarks.protecting import CONSNAP_METHOD, protected
 from benchmarks.results import MB, Effort, Figure, Panel, Results, Row
-from tests.guest.vm import Disk, Vm, wait_for
+from tests.guest.vm import Disk, Vm
 
 ALLOWANCE = 60 * MB
 _FIO = (
     "fio --name=f --filename=/dev/vdb --size=64M --rw=randrw --bs=64k --direct=1 --iodepth=8 "
     "--ioengine=libaio --time_based --runtime=1h --refill_buffers --buffer_compress_percentage=50"
 )
-
-
-@contextlib.contextmanager
-def _slow_file_system(folder: Path) -> Iterator[Path]:
-    """ext4 on a loop device, whose reads and writes all wait in one throttled queue."""
-    image, device, top = folder / "image", folder / "device", folder / "slow"
-    subprocess.run(
-        ["/sbin/mke2fs", "-qt", "ext4", "-E", "lazy_itable_init=0", image, "8G"], check=True
-    )
-    device.touch()
-    top.mkdir()
-    command = [
-        "qemu-storage-daemon",
-        *("--object", f"throttle-group,id=limit,limits.bps-total={ALLOWANCE}"),
-        *("--blockdev", f"file,node-name=file,filename={image},cache.no-flush=on"),
-        *("--blockdev", "throttle,node-name=slow,throttle-group=limit,file=file"),
-        *("--export", f"fuse,id=slow,node-name=slow,mountpoint={device},writable=on"),
-    ]
-    with contextlib.ExitStack() as stack:
-        stack.callback(stack.enter_context(subprocess.Popen(command)).terminate)
-        wait_for(lambda: device.stat().st_size, "the slow disk")
-        attach = ["/sbin/losetup", "--find", "--show", "--direct-io=on", device]
-        loop = subprocess.check_output(attach, text=True).strip()
-        stack.callback(subprocess.run, ["/sbin/losetup", "--detach", loop], check=True)
-        subprocess.run(["mount", loop, top], check=True)
-        stack.callback(subprocess.run, ["umount", top], check=True)
-        yield top
 
 
 def _progress(vm: Vm) -> np.ndarray:
@@ -54,7 +24,7 @@ def _progress(vm: Vm) -> np.ndarray:
 
 def run(effort: Effort) -> Results:
     throughput, interval, duration = map(Panel, ("fio, MB/s", "interval, s", "duration, s"))
-    with _slow_file_system(effort.folder) as top:
+    with slow_disk.file_system(effort.folder, ALLOWANCE) as top:
         store, data = top / "store", Disk.create(top, "data", "64M", drive="cache=none")
         with workloads.programs_guest(effort.folder / "vm", None, data) as vm:
             with protected(vm, store, "1s", skip=1):
