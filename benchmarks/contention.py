@@ -1,6 +1,7 @@
 """The flush controller's modes, with guest and store on one slow disk: the paper's figure 7."""
 
 import contextlib
+import os
 import time
 
 import numpy as np
@@ -12,7 +13,7 @@ from tests.guest.vm import Disk, Vm
 
 ALLOWANCE = 60 * MB
 _FIO = (
-    "fio --name=f --filename=/dev/vdb --size=64M --rw=randrw --bs=64k --direct=1 --iodepth=8 "
+    "fio --name=f --filename=/dev/vdb --size=32M --rw=randrw --bs=64k --direct=1 --iodepth=8 "
     "--ioengine=libaio --time_based --runtime=1h --refill_buffers --buffer_compress_percentage=50"
 )
 
@@ -25,7 +26,9 @@ def _progress(vm: Vm) -> np.ndarray:
 def run(effort: Effort) -> Results:
     throughput, interval, duration = map(Panel, ("fio, MB/s", "interval, s", "duration, s"))
     with slow_disk.file_system(effort.folder, ALLOWANCE) as top:
-        store, data = top / "store", Disk.create(top, "data", "64M", drive="cache=none")
+        store, data = top / "store", Disk.create(top, "data", drive="cache=none")
+        # Reading a hole would not reach the disk.
+        data.path.write_bytes(os.urandom(data.path.stat().st_size))
         with workloads.programs_guest(effort.folder / "vm", None, data) as vm:
             with protected(vm, store, "1s", skip=1):
                 workloads.start("fio", vm, _FIO)
@@ -34,7 +37,7 @@ def run(effort: Effort) -> Results:
                     with contextlib.ExitStack() as stack:
                         if mode in ("off", "fixed", "adaptive"):
                             pacing = ["--flush-mode", mode, "--io-limit", f"{ALLOWANCE}B"]
-                            run = stack.enter_context(protected(vm, store, "1s", *pacing, skip=1))
+                            run = stack.enter_context(protected(vm, store, "1s", *pacing))
                         before = _progress(vm)
                         time.sleep(5)
                         if mode != "no snapshots":

@@ -44,7 +44,7 @@ class FlushController:
         self._slice_bytes = 0
         self._slice_start = 0
         self._sample: tuple[int, int] | None = None
-        self._guest_rate = 0.0
+        self._guest_rate = self._undisturbed_rate = 0.0
 
     def observe_guest(self, total_io_bytes: Callable[[], int]) -> None:
         """Update R_VM from the guest's running total, if it is needed and stale."""
@@ -57,7 +57,12 @@ class FlushController:
         if self._sample:
             then, before = self._sample
             # The total falls when a disk is unplugged.
-            self._guest_rate = max(total - before, 0) * SECOND / (now - then)
+            rate = max(total - before, 0) * SECOND / (now - then)
+            # Slices that the guest's writes force out early slow it down. So what it wants shows
+            # only between epochs, or over a suspension that has run its course.
+            if now >= self.due and (then < self.due or not self._slice_bytes):
+                self._undisturbed_rate = rate
+            self._guest_rate = max(rate, self._undisturbed_rate)
         self._sample = (now, total)
 
     @property

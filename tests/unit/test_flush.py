@@ -47,6 +47,30 @@ class FlushTest(unittest.TestCase):
             controller.observe_guest(lambda total=total: total)
         self.assertEqual(controller.available_rate, 2.5 * MB)
 
+    def test_a_guest_that_forced_slices_slow_keeps_its_share_until_they_are_paid_for(self):
+        now, total = SECOND, 0
+        controller = FlushController(FlushMode.ADAPTIVE, 50 * MB, clock=lambda: now)
+        controller.observe_guest(lambda: total)
+        available = []
+        for guest_mb, forced_mb in ((32, 25), (8, 0), (50, 0), (8, 0)):
+            now, total = now + SECOND, total + guest_mb * MB
+            controller.observe_guest(lambda total=total: total)
+            available.append(controller.available_rate / MB)
+            controller.add(forced_mb * MB, now)
+            controller.end_slice()
+        self.assertEqual(available, [10, 10, 2.5, 40])
+
+    def test_an_epochs_first_slice_says_nothing_of_what_the_guest_wants(self):
+        now = SECOND
+        controller = FlushController(FlushMode.ADAPTIVE, 50 * MB, clock=lambda: now)
+        controller.observe_guest(lambda: 0)
+        now += SECOND
+        controller.observe_guest(lambda: 32 * MB)
+        controller.add(MB, now)
+        now += SECOND
+        controller.observe_guest(lambda: 40 * MB)
+        self.assertEqual(controller.available_rate, 10 * MB)
+
     def test_fixed_ignores_the_guest(self):
         self.assertEqual(self.suspensions(FlushMode.FIXED, 40 * MB), [18] * 3)
 
