@@ -22,6 +22,7 @@ from benchmarks import (
     slowdown,
     soak,
 )
+from benchmarks.measuring import stolen_seconds
 from benchmarks.results import Effort, Figure, Row
 from tests.guest import vm
 
@@ -81,16 +82,19 @@ def main() -> int:
 
     missed = False
     for name in args.parts or (QUICK_PARTS if args.quick else PARTS):
-        started = time.monotonic()
+        started, stolen = time.monotonic(), stolen_seconds()
         with tempfile.TemporaryDirectory(prefix="consnap-", dir=args.work_dir) as folder:
             results = PARTS[name](Effort(Path(folder), args.quick))
+        seconds = time.monotonic() - started
+        stolen_share = (stolen_seconds() - stolen) / seconds
         rows = [result for result in results if isinstance(result, Row)]
         figures = [result for result in results if isinstance(result, Figure)]
-        print(f"\n{name} ({vm.ACCEL}, {time.monotonic() - started:.0f} s)\n")
+        print(f"\n{name} ({vm.ACCEL}, {seconds:.0f} s, {stolen_share:.1%} of the CPU stolen)\n")
         print("| Measure | Result | Target |", "|---|---|---|", *rows, sep="\n", flush=True)
         missed |= any(row.is_missed for row in rows)
 
-        record = _host() | {"quick": args.quick, "rows": rows, "figures": figures}
+        record = _host() | {"quick": args.quick, "stolen_share": stolen_share}
+        record |= {"rows": rows, "figures": figures}
         text = json.dumps(record, indent=1, default=dataclasses.asdict)
         (args.output / f"{name}.json").write_text(text + "\n")
         for figure in figures:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import protecting, stock, workloads
+from benchmarks.measuring import warm_memory
 from benchmarks.protecting import CONSNAP_METHOD
 from benchmarks.results import MB, Effort, Figure, Panel, Results, Row
 from tests.guest.vm import STOCK_QEMU, Vm
@@ -52,6 +53,7 @@ def run(effort: Effort) -> Results:
                 for method in METHODS:
                     guest, other = (vm, peer) if method == CONSNAP_METHOD else (peer, vm)
                     with workloads.without(other):
+                        warm_memory()
                         taken = _snapshot(method, guest, effort.folder)
                         if name == "download":
                             _follow_download(download, method, guest, effort.folder)

@@ -1,5 +1,6 @@
 """Reading a process's use of the host, and timing."""
 
+import mmap
 import os
 import re
 import time
@@ -40,3 +41,17 @@ def drop_cached(top: Path) -> None:
         with open(path, "rb") as file:
             os.fsync(file.fileno())
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def warm_memory() -> None:
+    """A host that is itself a VM hands free memory back, and touching it again is slow.
+
+    That would triple the time of whichever method happened to come first.
+    """
+    mmap.mmap(-1, 3 * 2**30, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+
+
+def stolen_seconds() -> float:
+    """CPU time that the host's own hypervisor has given to others, for each core."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import stock, workloads
-from benchmarks.measuring import drop_cached, seconds_of
+from benchmarks.measuring import drop_cached, seconds_of, warm_memory
 from benchmarks.protecting import protected
 from benchmarks.results import MB, Effort, Results, Row
 from consnap_agent import units
@@ -25,6 +25,7 @@ def _save_stock_stream(name: str, folder: Path) -> Vm:
 
 
 def _load_stock_stream(peer: Vm, folder: Path) -> float:
+    warm_memory()
     with Vm(folder / "copy", qemu=STOCK_QEMU, **peer.options) as copy:
         return seconds_of(lambda: copy.load(folder / "stream"))
 
@@ -55,6 +56,7 @@ def _rewinds(effort: Effort, folder: Path) -> Results:
 
 def _restore_cold(vm: Vm, folder: Path) -> float:
     """From the start of `consnap export --stream` until the guest could run."""
+    warm_memory()
     out, started = folder / "out", time.perf_counter()
     command = [CONSNAP, "export", "--stream", "--store", folder / "store", "latest", out]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL), vm.restored(out, out) as copy:
