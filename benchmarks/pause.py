@@ -144,7 +144,7 @@ def run_sizes(effort: Effort) -> Results:
             vm = vms[name] = stack.enter_context(guest)
             vm.run("workload disk /dev/vda 512 50")
             if filled_mib:
-                vm.run(f"yes | head -c {filled_mib}m >/tmp/filled; [ -s /tmp/filled ]", 300)
+                vm.run(f"workload ram {filled_mib} 1")
             vm.qmp("stop")
         for _ in effort.repeats:
             for name, vm in vms.items():
