@@ -27,7 +27,8 @@ def _draw(plot: axes.Axes, panel: Panel, colours: dict[str, str]) -> None:
         getattr(plot, f"{axis}axis").set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         getattr(plot, f"{axis}axis").set_minor_formatter(ticker.NullFormatter())
     if bars:
-        plot.set_xticks(range(len(xs)), xs, rotation=30 * (len(xs) > 4), fontsize=9)
+        slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if len(xs) > 4 else {}
+        plot.set_xticks(range(len(xs)), xs, fontsize=9, **slant)
     elif "x" in panel.log:
         plot.set_xticks(xs)
     plot.set(xlabel=panel.x_label, ylabel=panel.y_label, axisbelow=True)

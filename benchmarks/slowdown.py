@@ -11,6 +11,8 @@ from benchmarks.results import Effort, Figure, Panel, Results, Row
 from tests.guest.vm import Vm
 
 _TARGETS = {1000: 5, 100: 15}
+# By interval. One run scatters by a tenth, so a small slowdown takes many to show.
+_REPEATS = {20: 4, 50: 4, 100: 12, 1000: 30, 5000: 8}
 
 
 def _compile_rate(vm: Vm, seconds: float) -> float:
@@ -29,20 +31,20 @@ def _download_rate(vm: Vm, seconds: float) -> float:
 
 
 def _measure(
-    panel: Panel, vm: Vm, rate: Callable[[Vm, float], float], intervals: list[int], repeats: int
+    panel: Panel, vm: Vm, rate: Callable[[Vm, float], float], repeats: dict[int, int]
 ) -> None:
     """Each protected run is set against the mean of the unprotected runs before and after it."""
     store, before = vm.folder / "store", rate(vm, 2)
-    for repeat in range(repeats):
-        for interval in intervals:
-            rates = {}
-            for method in (CONSNAP_METHOD, BASELINE)[:: -1 if repeat % 2 else 1]:
-                with protected(vm, store, f"{interval}ms", method=method, skip=1):
-                    rates[method] = rate(vm, max(2, interval / 1000))
-            protecting.release(vm)
-            unprotected = (before + (before := rate(vm, 2))) / 2
-            for method in (CONSNAP_METHOD, BASELINE):
-                panel.add(method, interval, 100 * (unprotected / rates[method] - 1))
+    turns = [(interval, repeat) for interval, count in repeats.items() for repeat in range(count)]
+    for interval, repeat in sorted(turns, key=lambda turn: turn[1] / repeats[turn[0]]):
+        rates = {}
+        for method in (CONSNAP_METHOD, BASELINE)[:: -1 if repeat % 2 else 1]:
+            with protected(vm, store, f"{interval}ms", method=method, skip=1):
+                rates[method] = rate(vm, max(2, interval / 1000))
+        protecting.release(vm)
+        unprotected = (before + (before := rate(vm, 2))) / 2
+        for method in (CONSNAP_METHOD, BASELINE):
+            panel.add(method, interval, 100 * (unprotected / rates[method] - 1))
 
 
 def run(effort: Effort) -> Results:
@@ -51,15 +53,14 @@ def run(effort: Effort) -> Results:
     )
     with workloads.programs_guest(effort.folder / "vm") as vm:
         _compile_rate(vm, 1)
-        intervals = effort.choose([20, 50, 100, 1000, 5000], [100, 1000])
-        _measure(compiling, vm, _compile_rate, intervals, effort.choose(5, 1))
+        _measure(compiling, vm, _compile_rate, effort.choose(_REPEATS, {100: 1, 1000: 1}))
         workloads.start("compile", vm)
         with protected(vm, vm.folder / "store", "100ms"):
             pass
         protecting.check_store("compile", vm, vm.folder / "store")
     if not effort.quick:
         with workloads.running("download", effort.folder / "download") as vm:
-            _measure(downloading, vm, _download_rate, [20, 100, 1000], 3)
+            _measure(downloading, vm, _download_rate, {20: 3, 100: 3, 1000: 3})
             protecting.check_store("download", vm, vm.folder / "store")
 
     ours, theirs = compiling.series[CONSNAP_METHOD], compiling.series[BASELINE]
@@ -67,7 +68,7 @@ def run(effort: Effort) -> Results:
     return [
         *(
             Row(f"Compile at {interval:,} ms, {method}: slowdown, %", series[interval], target)
-            for interval in intervals
+            for interval in ours
             for method, series, target in (
                 (CONSNAP_METHOD, ours, _TARGETS.get(interval)),
                 (BASELINE, theirs, None),
