@@ -1,6 +1,7 @@
 """Turning pages and clusters into frames: whole, or as the difference from an earlier version."""
 
 import numpy as np
+import numpy.typing as npt
 import zstandard
 
 from consnap_agent.errors import Damaged
@@ -12,6 +13,11 @@ from consnap_agent.store.maps import Entries
 
 # Keys are read back from this many of the newest segments, which the host still has cached.
 KEY_SEGMENTS = 8
+_MAX_DELTA_SHARE = 7 / 8
+
+
+def _lengths(frames: npt.NDArray[np.object_]) -> Indexes:
+    return np.fromiter(map(len, frames), np.int64, len(frames))
 
 
 class Encoder:
@@ -43,7 +49,8 @@ class Encoder:
         self, previous: Entries, rows: Bytes, segment: int, *, quick: bool
     ) -> tuple[Entries, bytes]:
         """Return entries with their lengths and keys, and the frames."""
-        entries = maps.empty(len(rows))
+        compress = (self._quick if quick else self._thorough).compress
+        entries, frames = maps.empty(len(rows)), np.empty(len(rows), object)
         if previous["length"].any():
             keys = maps.keys_of(previous)
             keyed, deltas = self._read_keys(keys, rows.shape[1], segment)
@@ -51,11 +58,13 @@ class Encoder:
             # Measured on compilers and caches: beyond this, a new key pays for itself.
             changed_bytes = 8 * (deltas.view(np.uint64) != 0).sum(axis=1, dtype=np.int32)
             close = changed_bytes <= keys["length"][keyed]
-            if len(keyed := keyed[close]):
-                rows = rows.copy()
-                rows[keyed] = deltas[close]
+            keyed = keyed[close]
+            frames[keyed] = np.fromiter(map(compress, deltas[close]), object)
+            # A delta costs a restore a second read, so it must save something.
+            keyed = keyed[_lengths(frames[keyed]) <= _MAX_DELTA_SHARE * keys["length"][keyed]]
             entries["key_position"][keyed] = keys["position"][keyed]
             entries["key_length"][keyed] = keys["length"][keyed]
-        frames = list(map((self._quick if quick else self._thorough).compress, rows))
-        entries["length"] = np.fromiter(map(len, frames), np.uint32, len(frames))
-        return entries, b"".join(frames)
+        whole = entries["key_length"] == 0
+        frames[whole] = np.fromiter(map(compress, rows if whole.all() else rows[whole]), object)
+        entries["length"] = _lengths(frames)
+        return entries, b"".join(frames.tolist())

@@ -87,6 +87,14 @@ class DeltaTest(fakes.StoreTest):
         self.assertEqual({delta["key_position"] for delta in deltas}, {key["position"]})
         self.assert_holds(range(1, 7))
 
+    def test_a_delta_that_saves_nothing_is_stored_whole(self):
+        ram = next(iter(self.vm.data))
+        with self.writer() as writer:
+            self.edit(writer, 0)
+            self.vm.write(ram, 0, self.vm.random.integers(256, size=4096, dtype="u1"))
+            self.assertEqual(self.edit(writer, 0)["key_length"], 0)
+        self.assert_holds([1, 2])
+
     def test_a_key_outlives_the_point_that_stored_it(self):
         with self.writer() as writer:
             for word in range(6):
