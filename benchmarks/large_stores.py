@@ -8,9 +8,9 @@ import time
 import numpy as np
 import xxhash
 
-from benchmarks.measuring import drop_cached, seconds_of
+from benchmarks.measuring import drop_cached, seconds_of, warm_memory
 from benchmarks.results import Effort, Results, Row
-from consnap_agent import times
+from consnap_agent import allocator, times
 from consnap_agent.machine import DEVICES, PAGE_SIZE, EpochId, Identity, Instant, Region, Shape
 from consnap_agent.restore.export import export
 from consnap_agent.store import appending, names, records, selection
@@ -76,6 +76,8 @@ def run_scale(effort: Effort) -> Results:
 
 def run_chain(effort: Effort) -> Results:
     """Two histories that end in the same bytes: one of 10,000 points and one of 10."""
+    # As the command does
+    allocator.keep_batches_resident()
     folder = effort.folder
     chance = np.random.default_rng(0)
     memory, everything = np.zeros((RAM.units, PAGE_SIZE), np.uint8), np.arange(RAM.units)
@@ -100,6 +102,7 @@ def run_chain(effort: Effort) -> Results:
         shutil.rmtree(folder / f"{name}.out", ignore_errors=True)
         if not cached:
             drop_cached(folder / name)
+        warm_memory()
 
         def action() -> None:
             with rig.open_store(folder / name).reading() as history:
@@ -113,7 +116,7 @@ def run_chain(effort: Effort) -> Results:
         slow, quick = np.median(runs, axis=0).tolist()
         rows += [
             Row(f"Export of 512 MiB from a chain of 10,000, {label}, s", slow),
-            Row("Over that from a chain of 10", slow / quick, 1.2 if cached else None),
+            Row("Over that from a chain of 10", slow / quick, 1.2),
         ]
     assert not oracle.read_export(folder / "long.out").differences(
         oracle.read_export(folder / "short.out")

@@ -48,7 +48,14 @@ def warm_memory() -> None:
 
     That would triple the time of whichever method happened to come first.
     """
-    mmap.mmap(-1, 3 * 2**30, mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
+    size = 2 * 2**30
+    # Small pages for the page cache, and huge ones for a guest's RAM
+    with (
+        mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE),
+        mmap.mmap(-1, size, mmap.MAP_PRIVATE) as huge,
+    ):
+        huge.madvise(mmap.MADV_HUGEPAGE)
+        huge[:: mmap.PAGESIZE] = bytes(size // mmap.PAGESIZE)
 
 
 def stolen_seconds() -> float:
