@@ -40,7 +40,7 @@ PARTS = {
     "kills": kills.run,
     "soak": soak.run,
 }
-QUICK_PARTS = ("pause", "full", "incremental", "slowdown", "restoring", "scale")
+QUICK_PARTS = ("pause", "incremental", "slowdown", "restoring", "scale")
 _KVM_TRIAL_SECONDS = 8
 
 
