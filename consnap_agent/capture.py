@@ -61,8 +61,7 @@ class Capturer:
         flush: FlushController,
         interval: int = 0,
     ) -> None:
-        # A longer time between two points is a gap in the history.
-        self._gap_after = max(3 * interval, SECOND)
+        self.interval = interval
         self.monitor = monitor
         self.engine = engine
         self.writer = writer
@@ -89,7 +88,8 @@ class Capturer:
         self._paced = kind == Kind.TIMED
         epoch = self._run_epoch(observe, stay_paused)
         if epoch.end.outcome == "complete":
-            point = self.writer.commit(started, self._gap_after, kind)
+            # A longer time between two points is a gap in the history.
+            point = self.writer.commit(started, max(3 * self.interval, SECOND), kind)
             self._flush.end_slice()
             return dataclasses.replace(epoch, point=point)
 

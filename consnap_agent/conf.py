@@ -93,6 +93,8 @@ class Settings:
     slice: int
     floor: float
     backend: str
+    # /dev/userfaultfd, already open, for an agent that may not open it
+    userfaultfd: int | None = None
 
     def flush_controller(self) -> FlushController:
         return FlushController(

@@ -46,6 +46,12 @@ class FlushController:
         self._sample: tuple[int, int] | None = None
         self._guest_rate = self._undisturbed_rate = 0.0
 
+    def set_allowance(self, mode: FlushMode, io_limit: int) -> None:
+        """What is still owed under the old allowance is forgiven."""
+        if (mode, io_limit) != (self.mode, self.io_limit):
+            self.mode, self.io_limit = mode, io_limit
+            self.due = self._slice_bytes = 0
+
     def observe_guest(self, total_io_bytes: Callable[[], int]) -> None:
         """Update R_VM from the guest's running total, if it is needed and stale."""
         now = self._clock()

@@ -68,6 +68,10 @@ class Meter:
         self._progress = progress
         self._recent: collections.deque[Point] = collections.deque(maxlen=_WINDOW)
 
+    def restart(self) -> None:
+        self._recent.clear()
+        self._progress.achieved_interval = 0
+
     def count_event(self, event: Event) -> None:
         progress = self._progress
         if isinstance(event, Instant):

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Callable
 
-from consnap_agent import phases
+from consnap_agent import on_demand, phases
 from consnap_agent.capture import Capturer, Epoch, attached
 from consnap_agent.conf import Settings
 from consnap_agent.engines.base import Event
@@ -65,7 +65,7 @@ class Protection:
         self._reclaimer = BackgroundReclaimer(store, settings, self._flush, self.progress)
         self._writer: Writer | None = None
         self._capturer: Capturer | None = None
-        self._must_recover = False
+        self._must_recover = self._interval_changed = False
         self._stop_at = math.inf
         self._reported = self._published = 0
 
@@ -73,12 +73,22 @@ class Protection:
         """Safe in a signal handler, and from another thread. A rewind is finished first."""
         self._stop_at = 0
 
+    def adjust(self, settings: Settings) -> None:
+        """Take on another interval and allowance. Call it from `report`."""
+        self._flush.set_allowance(settings.flush_mode, settings.io_limit)
+        if settings.interval != self.progress.interval:
+            self.progress.interval, self._interval_changed = settings.interval, True
+            self._timer = Timer(settings.interval, phase=self._phase)
+            self._meter.restart()
+            if self._capturer:
+                self._capturer.interval = settings.interval
+
     def run(self, count: int | None = None, duration: int | None = None) -> None:
         """Protect until stopped, for `count` points, or for `duration` from the first point."""
         self._store.check_writable()
         try:
-            with contextlib.suppress(_Stopped), phases.claim() as phase:
-                self._timer = Timer(self._settings.interval, phase=phase)
+            with contextlib.suppress(_Stopped), phases.claim() as self._phase:
+                self._timer = Timer(self._settings.interval, phase=self._phase)
                 self._run_connections(count, duration)
         finally:
             self._reclaimer.close()
@@ -101,7 +111,7 @@ class Protection:
                 with attached(self._address, self._store, self._settings) as (monitor, engine):
                     self._writer = self._writer or self._open_writer(monitor.identity())
                     self._capturer = Capturer(
-                        monitor, engine, self._writer, self._flush, self._settings.interval
+                        monitor, engine, self._writer, self._flush, self.progress.interval
                     )
                     self._run_epochs(self._capturer, count, duration)
                     return
@@ -239,6 +249,10 @@ class Protection:
         while True:
             self._attend()
             self._serve_request()
-            if (left := wake_at - time.monotonic_ns()) <= 0:
+            if (left := wake_at - time.monotonic_ns()) <= 0 or self._interval_changed:
+                self._interval_changed = False
                 return
+            if self._capturer and on_demand.take_wish(self._store.backend):
+                self._run_epoch(self._capturer)
+                continue
             time.sleep(min(left, _REPORT_PERIOD) / SECOND)

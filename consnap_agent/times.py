@@ -1,7 +1,7 @@
 """Instants, as people type and read them. In code they are nanoseconds from the Unix epoch."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from consnap_agent import units
 from consnap_agent.errors import InvalidValue
@@ -31,8 +31,8 @@ def _in_local_zone(moment: datetime, text: str) -> datetime:
     return first
 
 
-def parse_time(text: str, now: int) -> int:
-    """Read `30s ago`, an ISO 8601 time, or today's `14:30`. No zone means the local one."""
+def parse_time(text: str, now: int, default_zone: tzinfo | None = None) -> int:
+    """Read `30s ago`, an ISO 8601 time, or today's `14:30`. The default zone is the local one."""
     tidied = units.tidy(text)
     if tidied.lower().endswith(" ago"):
         return now - units.parse_duration(tidied[:-4])
@@ -49,6 +49,7 @@ def parse_time(text: str, now: int) -> int:
     time_of_day = f"{match['hour']:0>2}{match['rest']}{zone}"
     try:
         moment = datetime.fromisoformat(f"{match['date'] or '2000-01-01'}T{time_of_day}")
+        moment = moment.replace(tzinfo=moment.tzinfo or default_zone)
         if not match["date"]:
             today = _to_datetime(now).astimezone(moment.tzinfo).date()
             moment = datetime.combine(today, moment.timetz())

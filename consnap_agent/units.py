@@ -91,6 +91,14 @@ def format_duration(nanoseconds: float) -> str:
     return f"{round(nanoseconds / MILLISECOND, 1):g} ms"
 
 
+def exact_duration(nanoseconds: int) -> str:
+    """Text that `parse_duration` reads back as the same."""
+    for name, length in (("d", DAY), ("h", HOUR), ("min", MINUTE), ("s", SECOND)):
+        if nanoseconds and not nanoseconds % length:
+            return f"{nanoseconds // length}{name}"
+    return f"{nanoseconds / MILLISECOND:.6f}".rstrip("0").rstrip(".") + "ms"
+
+
 def format_size(size: float) -> str:
     for name, length in (("TB", 10**12), ("GB", 10**9), ("MB", 10**6), ("kB", 10**3)):
         if size >= length:

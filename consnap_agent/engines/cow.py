@@ -78,8 +78,10 @@ class CowEngine(Engine):
         try:
             self._monitor.pass_fd("consnap-stream", stream.fileno())
             # Without the device, QEMU tries the system call by itself.
-            if os.access(USERFAULTFD_DEVICE, os.R_OK | os.W_OK):
-                with open(USERFAULTFD_DEVICE, "r+b", buffering=0) as device:
+            if settings.userfaultfd is not None or os.access(USERFAULTFD_DEVICE, os.R_OK | os.W_OK):
+                lent = settings.userfaultfd
+                source = USERFAULTFD_DEVICE if lent is None else os.dup(lent)
+                with open(source, "r+b", buffering=0) as device:
                     self._monitor.pass_fd("consnap-userfaultfd", device.fileno())
                 arguments["userfaultfd-device"] = "consnap-userfaultfd"
             self._monitor.execute("consnap-attach", arguments)

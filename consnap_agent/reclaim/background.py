@@ -8,10 +8,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import json
 import math
 import os
-import select
 import signal
 import subprocess
 import sys
@@ -21,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 from consnap_agent import plugins
 from consnap_agent.errors import ConSnapError
 from consnap_agent.flush import FlushController, FlushMode
+from consnap_agent.lines import Lines
 from consnap_agent.reclaim.reclaimer import Outcome, paced_by, reclaim
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.store.store import Store
@@ -35,25 +34,6 @@ if TYPE_CHECKING:
 _RATE_SHARE = 2 / 3
 _RESTART_SECONDS = 5
 _FAILED = "reclamation failed: "
-
-
-class _Lines:
-    """JSON lines over a pair of pipes."""
-
-    def __init__(self, incoming: int, outgoing: int) -> None:
-        self._incoming, self._outgoing = incoming, outgoing
-        self._buffer = b""
-
-    def send(self, **message: Any) -> None:
-        os.write(self._outgoing, json.dumps(message).encode() + b"\n")
-
-    def receive(self, timeout: float | None = 0) -> list[dict[str, Any]]:
-        if select.select([self._incoming], [], [], timeout)[0]:
-            if not (data := os.read(self._incoming, 2**16)):
-                raise EOFError
-            self._buffer += data
-        *lines, self._buffer = self._buffer.split(b"\n")
-        return list(map(json.loads, lines))
 
 
 class BackgroundReclaimer:
@@ -88,7 +68,7 @@ class BackgroundReclaimer:
             env=os.environ | {"MALLOC_MMAP_THRESHOLD_": str(MIB), "OPENBLAS_NUM_THREADS": "1"},
         )
         assert self._process.stdin and self._process.stdout
-        self._lines = _Lines(self._process.stdout.fileno(), self._process.stdin.fileno())
+        self._lines = Lines(self._process.stdout.fileno(), self._process.stdin.fileno())
 
     def _rate(self) -> int:
         paced = self._flush.mode != FlushMode.OFF
@@ -137,7 +117,7 @@ class BackgroundReclaimer:
         self._process, self._busy = None, False
 
 
-def _run_job(lines: _Lines, job: dict[str, Any], rate: int) -> Outcome:
+def _run_job(lines: Lines, job: dict[str, Any], rate: int) -> Outcome:
     flush = FlushController(FlushMode.FIXED if rate else FlushMode.OFF, rate)
     sleep, unreported = paced_by(flush), 0
 
@@ -158,7 +138,7 @@ def _run_job(lines: _Lines, job: dict[str, Any], rate: int) -> Outcome:
 
 def _serve() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    lines = _Lines(sys.stdin.fileno(), sys.stdout.fileno())
+    lines = Lines(sys.stdin.fileno(), sys.stdout.fileno())
     while True:
         for message in lines.receive(None):
             if "job" in message:

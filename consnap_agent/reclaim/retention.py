@@ -89,6 +89,12 @@ class Retention:
     def __str__(self) -> str:
         return ",".join(tier.text for tier in self.tiers)
 
+    def aged(self, age: int) -> Self:
+        """For a store whose history has gone on elsewhere for `age` since its newest point."""
+        return type(self)(
+            tuple(dataclasses.replace(t, horizon=t.horizon - age) for t in self.tiers)
+        )
+
     def tier_of(self, points: Records) -> npt.NDArray[np.int8]:
         """Return the index of the finest tier that wants each point, or -1."""
         found = np.full(len(points), -1, np.int8)

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from consnap_agent.engines.base import Data, Event, Zeroes
-from consnap_agent.machine import DEVICES, Region
+from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
+from consnap_agent.errors import RewindFailed
+from consnap_agent.machine import DEVICES, EpochId, Instant, Region
 from consnap_agent.restore import compatibility
 from consnap_agent.store import maps, pages
 from consnap_agent.store.history import History
@@ -47,6 +48,18 @@ class Destination:
             else:
                 for first, count in event.runs.tolist():
                     differs[first : first + count] = wanted["length"][first : first + count] > 0
+
+    def survey(self, engine: Engine, base: EpochId | None) -> None:
+        """Observe all that has changed in a stopped VM since `base`, or all that it holds."""
+        problem = ""
+        for event in engine.capture(base, stay_paused=True):
+            self.observe(event)
+            if isinstance(event, Instant) and event.shape.regions != self.shape.regions:
+                problem = "the VM's memory or disks changed"
+            elif isinstance(event, End):
+                problem = problem or event.reason
+        if problem:
+            raise RewindFailed(problem)
 
     def differing(self) -> Iterator[tuple[Region, Entries]]:
         """Yield, for each region, the point's entries of the units that differ from the VM's."""

@@ -9,7 +9,7 @@ import secrets
 import time
 from collections.abc import Iterator
 
-from consnap_agent.errors import ConSnapError, RewindFailed
+from consnap_agent.errors import ConSnapError, Incompatible, RewindFailed
 from consnap_agent.progress import Progress
 from consnap_agent.restore.rewind import Rewound
 from consnap_agent.store import documents, names
@@ -51,7 +51,8 @@ def ask(store: Store, request: Request) -> Rewound | None:
             reply = documents.read_single(backend, names.REPLY) or {}
             if reply.get("token") == request.token:
                 if "error" in reply:
-                    raise RewindFailed(reply["error"])
+                    kind = Incompatible if reply.get("incompatible") else RewindFailed
+                    raise kind(reply["error"])
                 return Rewound(**reply["result"])
             if not running:
                 return None
@@ -78,6 +79,8 @@ def take(backend: Backend) -> Request | None:
 
 def answer(backend: Backend, request: Request, result: Rewound | ConSnapError) -> None:
     reply: dict[str, object] = (
-        {"result": vars(result)} if isinstance(result, Rewound) else {"error": str(result)}
+        {"result": vars(result)}
+        if isinstance(result, Rewound)
+        else {"error": str(result), "incompatible": isinstance(result, Incompatible)}
     )
     backend.replace(names.REPLY, documents.encode(reply | {"token": request.token}), durable=False)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 
 from consnap_agent.capture import Capturer
-from consnap_agent.engines.base import Data, End, Zeroes
+from consnap_agent.engines.base import Data, Zeroes
 from consnap_agent.errors import CommandError, ConSnapError, Damaged, RewindFailed
 from consnap_agent.machine import EpochId, Instant
 from consnap_agent.restore import compatibility
@@ -150,15 +150,7 @@ class Rewinder:
         base = writer.base_epoch if writer.shape and writer.shape.regions == regions else None
         if base and not destination.is_compared:
             destination.compare(writer.state)
-        problem = ""
-        for event in self._engine.capture(base, stay_paused=True):
-            destination.observe(event)
-            if isinstance(event, Instant) and event.shape.regions != regions:
-                problem = "the VM's memory or disks changed"
-            elif isinstance(event, End):
-                problem = problem or event.reason
-        if problem:
-            raise RewindFailed(problem)
+        destination.survey(self._engine, base)
 
     def _load(self, destination: Destination, token: int, resume: bool) -> None:
         self._engine.reset(token)

@@ -10,6 +10,7 @@ DAMAGE = "damage.json"
 INTENT = "rewind.json"
 REQUEST = "request.json"
 REPLY = "reply.json"
+WANTED = "wanted"
 RESERVE = "reserve"
 
 WRITER_LOCK = "writer.lock"
