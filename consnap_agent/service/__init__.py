@@ -1,0 +1,1 @@
+"""The agent as a service of a compute node, under a controller."""

@@ -1,0 +1,172 @@
+"""The agent's own two loops: one keeps its children running, and one reports."""
+
+import contextlib
+import time
+from importlib import metadata
+from pathlib import Path
+
+from oslo_log import log
+
+from consnap_agent.errors import ConSnapError, MonitorError
+from consnap_agent.service import allowance, hardware, health, refusals, rpc
+from consnap_agent.service.assignments import Assignments
+from consnap_agent.service.children import Setup
+from consnap_agent.service.daemon import Loop
+from consnap_agent.service.domains import Domains
+from consnap_agent.service.handover import Handover
+from consnap_agent.service.messages import Abilities, Assignment, Extent, Report, Summary
+from consnap_agent.service.reclamations import Reclamations
+from consnap_agent.service.restores import Restores
+from consnap_agent.service.worker import Pace
+from consnap_agent.service.workers import Wanted, Workers
+from consnap_agent.units import SECOND
+
+LOG = log.getLogger(__name__)
+
+_TICK_SECONDS = 0.5
+_GUARD_SECONDS = 2
+_RECLAMATION = "reclamation"
+
+
+class Agent:
+    def __init__(
+        self, setup: Setup, controller: rpc.Client, io_limit: int, report_seconds: int
+    ) -> None:
+        self.setup = setup
+        self.assignments = Assignments(Path(setup.state_dir, "assignments.json"))
+        self.reclamations = Reclamations(setup)
+        self.restores = Restores(setup)
+        self.workers = Workers(setup)
+        self.supervising = Loop("Supervising", self._supervise, _TICK_SECONDS)
+        # A thread of its own, for a broker that is away holds it up.
+        self.reporting = Loop("Reporting", self._report_if_due, 2 * _TICK_SECONDS)
+
+        self._controller, self._io_limit = controller, io_limit
+        self._report_seconds = report_seconds
+        self._pool_id = setup.pool.identify(Path(setup.state_dir, "pool.json"))
+        self._engine = setup.settings().engine
+        self._version = metadata.version("consnap")
+        self._domains = Domains()
+        self._domain_ids: dict[str, int | None] = {}
+        self._has_libvirt = False
+        self._claimed: dict[str, tuple[Assignment, bool]] = {}
+        self._guard_at = self._report_at = 0.0
+        self._reported: object = None
+
+    def _owned(self) -> list[Assignment]:
+        """Bring the stores' labels up to date, and leave out those that are lost to this host."""
+        claimed = {}
+        for store, assignment in self.assignments.by_store.items():
+            known = self._claimed.get(store)
+            if not known or known[0] != assignment:
+                # It is tried again at the next tick, and a worker that starts reports the cause.
+                with contextlib.suppress(ConSnapError, OSError):
+                    known = assignment, self.setup.pool.claim(assignment)
+            if known:
+                claimed[store] = known
+        self._claimed = claimed
+        lost = {store for store, (_, is_ours) in claimed.items() if not is_ours}
+        return [each for store, each in self.assignments.by_store.items() if store not in lost]
+
+    def _may_start(self, wanted: Wanted) -> bool:
+        """A cold restore needs the store for itself."""
+        return not Handover(Path(self.setup.handover_dir), wanted.assignment["server_id"]).is_live()
+
+    def _supervise(self) -> None:
+        try:
+            self._domain_ids, self._has_libvirt = self._domains.ids(), True
+        except MonitorError as error:
+            if self._has_libvirt:
+                LOG.warning("%s", error)
+            self._has_libvirt = False
+
+        owned = self._owned()
+        running = {
+            each["store"]: (each, domain_id)
+            for each in owned
+            if not each["suspended"] and (domain_id := self._domain_ids.get(each["server_id"]))
+        }
+        limits = {store: each["policy"]["io_limit"] for store, (each, _) in running.items()}
+        # Reclamation's share is always set aside, so that its coming and going moves no other.
+        shares = allowance.share(self._io_limit, limits | {_RECLAMATION: None})
+        wanted = {
+            store: Wanted(
+                each, id, Pace(interval=each["policy"]["interval"], io_limit=shares[store])
+            )
+            for store, (each, id) in running.items()
+        }
+        self.workers.supervise(wanted, self._may_start)
+        self.restores.attend()
+        self.reclamations.attend(shares[_RECLAMATION])
+        if time.monotonic() >= self._guard_at:
+            self._guard_at = time.monotonic() + _GUARD_SECONDS
+            self.reclamations.guard(owned, shares[_RECLAMATION])
+
+    def _state(self, assignment: Assignment) -> tuple[str, str]:
+        if not self._has_libvirt:
+            return "blocked", "libvirt does not answer on the server's host"
+        is_running = bool(self._domain_ids.get(assignment["server_id"]))
+        return health.judge(assignment, is_running, self.workers.by_store.get(assignment["store"]))
+
+    def _summary(self, assignment: Assignment) -> Summary:
+        store, (state, reason) = assignment["store"], self._state(assignment)
+        try:
+            extent = self.setup.pool.extent(store)
+        except (ConSnapError, OSError) as error:
+            extent = Extent(size=0, oldest_at=None, newest_at=None, newest_id=None)
+            state, reason = "blocked", str(error)
+        worker = self.workers.by_store.get(store)
+        progress = worker.progress if worker else None
+        return Summary(
+            **extent,
+            store=store,
+            state=state,
+            reason=refusals.for_tenant(reason, self.setup.pool.root),
+            achieved_interval=(progress and progress.achieved_interval) or None,
+            pause=(progress and progress.pause) or None,
+        )
+
+    def _is_doubtful(self, assignment: Assignment) -> bool:
+        """Whether the server has gone, or has a port that the controller does not know."""
+        try:
+            definition = self._domains.definition(assignment["server_id"])
+        except MonitorError:
+            return False
+        known = assignment["details"]["networks"].keys()
+        return not definition or not known >= set(hardware.describe(definition)["macs"])
+
+    def _report_if_due(self) -> None:
+        while self.reclamations.finished:
+            self._controller.cast("services.reclaimed", {"result": self.reclamations.finished[0]})
+            self.reclamations.finished.popleft()
+
+        assignments, domain_ids = list(self.assignments.by_store.values()), self._domain_ids
+        news = domain_ids, [(each["store"], self._state(each)[0]) for each in assignments]
+        if news == self._reported and time.monotonic() < self._report_at:
+            return
+        assigned = {each["server_id"] for each in assignments}
+        capacity, free = self.setup.pool.space()
+        report = Report(
+            host=self.setup.host,
+            version=self._version,
+            pool_id=self._pool_id,
+            capacity=capacity,
+            free=free,
+            abilities=Abilities(
+                engine=self._engine,
+                libvirt=self._has_libvirt,
+                userfaultfd=self.setup.userfaultfd is not None,
+            ),
+            period=self._report_seconds * SECOND,
+            digest=self.assignments.digest(),
+            summaries=list(map(self._summary, assignments)),
+            doubtful=[each["server_id"] for each in assignments if self._is_doubtful(each)],
+            strangers=[uuid for uuid, id in domain_ids.items() if id and uuid not in assigned],
+            leases=self.reclamations.leases(),
+        )
+        self._controller.cast("services.report", {"report": report, "sent_at": time.time_ns()})
+        self._reported, self._report_at = news, time.monotonic() + self._report_seconds
+
+    def end(self) -> None:
+        self.reclamations.end()
+        self.workers.end()

@@ -1,0 +1,57 @@
+"""The agent service's options. Its workers also read [engine] and [flush] from the same files."""
+
+import socket
+
+from oslo_config import cfg
+
+from consnap_agent.service import handover
+
+GROUP = "agent"
+_OPTIONS: list[cfg.Opt] = [
+    cfg.StrOpt(
+        "host",
+        default=socket.gethostname(),
+        sample_default="<the host's name>",
+        help="The name of this compute node. It must be the same as nova-compute's.",
+    ),
+    cfg.StrOpt(
+        "store_root",
+        default="/var/lib/consnap/stores",
+        help="The folder for the stores. Hosts that mount the same one can restore each other's "
+        "points, and a server that moves between them keeps one history.",
+    ),
+    cfg.StrOpt(
+        "state_dir",
+        default="/var/lib/consnap/agent",
+        help="A local folder for what the agent must remember when it restarts.",
+    ),
+    cfg.StrOpt(
+        "handover_dir",
+        default=handover.DEFAULT_FOLDER,
+        help="Where the agent orders cold restores from the Nova driver. Only the agent may write "
+        "to it, and Nova must be able to read it.",
+    ),
+    cfg.StrOpt("libvirt_uri", default="qemu:///system", help="How libvirt is reached."),
+    cfg.StrOpt(
+        "io_limit",
+        help="Bytes a second for the disk I/O of all protected servers, their protection and "
+        "reclamation together, from 1MB. By default only the policies set limits.",
+    ),
+    cfg.IntOpt(
+        "report_interval",
+        default=15,
+        min=1,
+        max=300,
+        help="Seconds between reports. A change of state is reported at once. After four of "
+        "these without one, the agent counts as down.",
+    ),
+]
+
+
+def register(conf: cfg.ConfigOpts) -> None:
+    conf.register_opts(_OPTIONS, GROUP)
+
+
+def list_opts() -> list[tuple[str, list[cfg.Opt]]]:
+    """For oslo-config-generator."""
+    return [(GROUP, _OPTIONS)]

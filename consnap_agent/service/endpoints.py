@@ -1,0 +1,134 @@
+"""What a controller can ask of an agent."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from oslo_context.context import RequestContext
+
+from consnap_agent import on_demand
+from consnap_agent.errors import ConSnapError, InvalidValue, UnknownPoint
+from consnap_agent.service import browsing, hardware, refusals, rpc
+from consnap_agent.service.agent import Agent
+from consnap_agent.service.messages import (
+    Assignment,
+    Policy,
+    Reclamation,
+    RestoreOrder,
+    RestoreState,
+)
+from consnap_agent.service.pool import Pool
+from consnap_agent.store import pins
+from consnap_agent.store.history import History
+
+TAKE_SECONDS = 15
+
+
+@contextlib.contextmanager
+def _refusing(pool: Pool) -> Iterator[None]:
+    try:
+        yield
+    except (ConSnapError, OSError) as error:
+        kinds = {UnknownPoint: refusals.NotFound, InvalidValue: refusals.Invalid}
+        kind = next(
+            (new for old, new in kinds.items() if isinstance(error, old)), refusals.Conflict
+        )
+        raise kind(refusals.for_tenant(error, pool.root)) from None
+
+
+@rpc.endpoint("work")
+class Work:
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
+
+    def assign(self, context: RequestContext, assignments: list[Assignment]) -> None:
+        self._agent.assignments.replace(assignments)
+        self._agent.supervising.wake()
+
+    def update_policy(self, context: RequestContext, policy: Policy) -> None:
+        self._agent.assignments.update_policy(policy)
+        self._agent.supervising.wake()
+
+    def reclaim(self, context: RequestContext, jobs: list[Reclamation]) -> None:
+        self._agent.reclamations.add(jobs)
+        self._agent.supervising.wake()
+
+    def restore(self, context: RequestContext, order: RestoreOrder) -> RestoreState:
+        """Asked again and again until it is over."""
+        with _refusing(self._agent.setup.pool):
+            return self._agent.restores.advance(order)
+
+    def cancel_restore(self, context: RequestContext, restore_id: str) -> None:
+        self._agent.restores.cancel(restore_id)
+
+
+@rpc.endpoint("stores")
+class Stores:
+    """Any agent of a pool answers for all its stores. One without a point yet gives None."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+
+    @contextlib.contextmanager
+    def _reading(self, name: str) -> Iterator[History | None]:
+        with _refusing(self._pool):
+            store = self._pool.store(name)
+            with store.reading() if store.exists() else contextlib.nullcontext() as history:
+                yield history
+
+    def survey(self, context: RequestContext, after: str, limit: int) -> list[dict[str, Any]]:
+        """Return the stores that follow `after`, each with its label or with an error."""
+        found: list[dict[str, Any]] = []
+        for name in [name for name in self._pool.names() if name > after][:limit]:
+            entry: dict[str, Any] = {"store": name}
+            try:
+                entry |= {"label": self._pool.label(name), "extent": self._pool.extent(name)}
+            except (ConSnapError, OSError) as error:
+                entry["error"] = str(error)
+            found.append(entry)
+        return found
+
+    def page(self, context: RequestContext, store: str, **query: Any) -> Any:
+        with self._reading(store) as history:
+            return history and browsing.page(history, **query)
+
+    def timeline(self, context: RequestContext, store: str, **query: Any) -> Any:
+        with self._reading(store) as history:
+            return history and browsing.timeline(history, **query)
+
+    def find(self, context: RequestContext, store: str, point: int | None, at: int | None) -> Any:
+        """By id, or else the last at or before a time. It comes with its server's hardware."""
+        with self._reading(store) as history:
+            if not history:
+                return None
+            with contextlib.suppress(UnknownPoint):
+                if found := history.catalog.newest(at) if point is None else history.point(point):
+                    definition = history.shape(found).domain_xml
+                    made_of = hardware.describe(definition) if definition else None
+                    return browsing.describe(found, pins.read(history)) | {"hardware": made_of}
+            return None
+
+    def pin(
+        self, context: RequestContext, store: str, point: int, pinned: bool, name: str | None
+    ) -> Any:
+        with self._reading(store) as history:
+            if not history:
+                return None
+            found = history.point(point)
+            if pinned:
+                browsing.pin(history, found, name)
+            else:
+                pins.remove(history.backend, found.id)
+            return browsing.describe(found, pins.read(history))
+
+    def take(self, context: RequestContext, store: str, pinned: bool, name: str | None) -> Any:
+        """Only for the agent whose worker writes the store."""
+        with _refusing(self._pool):
+            if not self._pool.store(store).is_being_written():
+                raise ConSnapError("no points are being taken; the protection's status says why")
+            point = on_demand.ask(self._pool.store(store), TAKE_SECONDS)
+        with self._reading(store) as history:
+            assert history
+            if pinned:
+                browsing.pin(history, point, name)
+            return browsing.describe(point, pins.read(history))

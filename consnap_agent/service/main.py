@@ -1,0 +1,75 @@
+"""consnap-agent"""
+
+import os
+import sys
+from importlib import metadata
+from pathlib import Path
+
+from oslo_config import cfg
+from oslo_log import log
+from oslo_privsep import daemon as privsep
+
+from consnap_agent import conf as settings
+from consnap_agent import units
+from consnap_agent.errors import ConSnapError, StoreError
+from consnap_agent.service import conf, daemon, endpoints, messages, privileged, rpc
+from consnap_agent.service.agent import Agent
+from consnap_agent.service.children import Setup
+from consnap_agent.store.file_backend import FileBackend
+
+
+def _config_files(config: cfg.ConfigOpts) -> list[str]:
+    in_folders = [
+        path for top in config.config_dir or () for path in sorted(Path(top).glob("*.conf"))
+    ]
+    return [os.path.abspath(path) for path in (*config.config_file, *in_folders)]
+
+
+def _setup(config: cfg.ConfigOpts) -> Setup:
+    options = config[conf.GROUP]
+    Path(options.state_dir).mkdir(0o700, parents=True, exist_ok=True)
+    Path(options.handover_dir).mkdir(0o750, parents=True, exist_ok=True)
+    try:
+        userfaultfd = privileged.open_userfaultfd()
+    except privsep.FailedToDropPrivileges as error:
+        raise ConSnapError(
+            f"cannot open /dev/userfaultfd: {error}; check [agent_privsep] helper_command"
+        ) from None
+    return Setup(
+        host=options.host,
+        store_root=os.path.abspath(options.store_root),
+        state_dir=os.path.abspath(options.state_dir),
+        handover_dir=os.path.abspath(options.handover_dir),
+        config_files=_config_files(config),
+        userfaultfd=userfaultfd,
+    )
+
+
+def _serve() -> None:
+    # privsep knows only the global configuration.
+    config = cfg.CONF
+    conf.register(config)
+    log.register_options(config)
+    config(sys.argv[1:], project="consnap", version=metadata.version("consnap"))
+    log.setup(config, "consnap")
+    options, io_limit = config[conf.GROUP], 0
+    if options.io_limit:
+        io_limit = settings.bounded("io_limit", options.io_limit, units.parse_rate, "1MB", "1TB")
+    os.environ["LIBVIRT_DEFAULT_URI"] = options.libvirt_uri
+
+    setup = _setup(config)
+    try:
+        with FileBackend(setup.state_dir).lock("agent.lock"):
+            transport = rpc.transport(config)
+            controller = rpc.Client(transport, messages.CONTROLLER_TOPIC, "the controller", 10)
+            agent = Agent(setup, controller, io_limit, options.report_interval)
+            offered = [endpoints.Work(agent), endpoints.Stores(setup.pool)]
+            server = rpc.server(transport, messages.AGENT_TOPIC, setup.host, offered)
+            daemon.serve(server, [agent.supervising, agent.reporting])
+            agent.end()
+    except BlockingIOError:
+        raise StoreError(f"another agent is using {setup.state_dir!r}; stop that one") from None
+
+
+def main() -> None:
+    daemon.run(_serve)

@@ -1,0 +1,133 @@
+"""What agents and controllers tell each other. Times are in nanoseconds, and sizes in bytes."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Literal, TypedDict
+
+AGENT_TOPIC = "consnap-agent"
+CONTROLLER_TOPIC = "consnap-controller"
+# 1.0: the first
+RPC_VERSION = "1.0"
+
+
+class Policy(TypedDict):
+    id: str
+    revision: int
+    name: str
+    project_id: str | None
+    is_public: bool
+    interval: int
+    retention: str
+    io_limit: int | None
+    max_size: int
+
+
+class ServerDetails(TypedDict):
+    """What a new server needs of one that may be gone by then."""
+
+    # The network of each MAC address that the server has had
+    networks: dict[str, str]
+    security_groups: list[str]
+
+
+class Assignment(TypedDict):
+    """A protection, as its host needs it. A copy labels the store, to rebuild the catalogue."""
+
+    protection_id: str
+    # Rises with each change, and so decides which host owns the store.
+    generation: int
+    host: str
+    store: str
+    project_id: str
+    server_id: str
+    name: str
+    suspended: bool
+    created_at: int
+    details: ServerDetails
+    policy: Policy
+
+
+class Extent(TypedDict):
+    """How much a store holds."""
+
+    size: int
+    oldest_at: int | None
+    newest_at: int | None
+    newest_id: int | None
+
+
+class Summary(Extent):
+    store: str
+    state: str
+    reason: str
+    achieved_interval: int | None
+    pause: int | None
+
+
+class Abilities(TypedDict):
+    engine: str
+    libvirt: bool
+    userfaultfd: bool
+
+
+class Report(TypedDict):
+    host: str
+    version: str
+    pool_id: str
+    capacity: int
+    free: int
+    abilities: Abilities
+    # The time until the next report
+    period: int
+    digest: str
+    summaries: list[Summary]
+    # Servers that are not here as they were assigned, and those that run here unassigned
+    doubtful: list[str]
+    strangers: list[str]
+    # The tokens of the reclamations that are under way
+    leases: list[str]
+
+
+class Reclamation(TypedDict):
+    store: str
+    token: str
+    retention: str
+    max_size: int
+    # For a store that the protection has left: how long its history has gone on since
+    age: int | None
+    delete: bool
+
+
+class Reclaimed(TypedDict):
+    store: str
+    token: str
+    deleted: bool
+    extent: Extent | None
+    error: str
+
+
+class RestoreOrder(TypedDict):
+    id: str
+    store: str
+    point: int
+    server_id: str
+    in_place: bool
+
+
+Phase = Literal["queued", "checking", "rewinding", "restarting", "loading", "done", "failed"]
+
+
+class RestoreState(TypedDict):
+    phase: Phase
+    method: Literal["rewind", "cold"] | None
+    undo_point: int | None
+    reason: str
+
+
+def store_name(protection_id: str, number: int) -> str:
+    return f"{protection_id}.{number}"
+
+
+def digest(versions: Iterable[tuple[str, int, int]]) -> str:
+    """Sum a host's assignments up, given each one's store, generation and policy revision."""
+    return hashlib.sha256(repr(sorted(versions)).encode()).hexdigest()[:16]

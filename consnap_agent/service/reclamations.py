@@ -1,0 +1,112 @@
+"""Running reclamations: those that the controller has leased, and those that cannot wait."""
+
+import collections
+import json
+import subprocess
+import time
+from collections.abc import Iterable
+
+from oslo_log import log
+
+from consnap_agent.service import reclaim_job
+from consnap_agent.service.children import Setup
+from consnap_agent.service.messages import Assignment, Reclaimed, Reclamation
+
+LOG = log.getLogger(__name__)
+
+# Below this share of free space, the agent thins without waiting for the controller.
+LOW_SPACE = 0.2
+# It also does once a store has been left alone for this long.
+NEGLECT_SECONDS = 1800
+_RESPITE_SECONDS = 5
+_OWN = ""
+
+
+class Reclamations:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._leased: collections.deque[Reclamation] = collections.deque()
+        self._running: dict[str, tuple[Reclamation, subprocess.Popen[bytes]]] = {}
+        # When each store was last reclaimed, and its size then
+        self._last: dict[str, tuple[float, int]] = {}
+        self._started_at = time.monotonic()
+        self.finished: collections.deque[Reclaimed] = collections.deque(maxlen=1000)
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._running)
+
+    def leases(self) -> list[str]:
+        jobs = [*self._leased.copy(), *(job for job, _ in self._running.copy().values())]
+        return [job["token"] for job in jobs if job["token"] != _OWN]
+
+    def add(self, jobs: Iterable[Reclamation]) -> None:
+        """Safe from another thread."""
+        self._leased.extend(jobs)
+
+    def _start(self, job: Reclamation, rate: int) -> None:
+        arguments = {"job": job, "rate": rate}
+        process = self._setup.start(reclaim_job.__name__, arguments, stdout=subprocess.PIPE)
+        self._running[job["store"]] = job, process
+
+    def _collect(self, job: Reclamation, process: subprocess.Popen[bytes]) -> None:
+        name, output = job["store"], process.communicate()[0]
+        failure = f"its process ended with status {process.returncode}"
+        result = Reclaimed(
+            store=name, token=job["token"], deleted=False, extent=None, error=failure
+        )
+        if not process.returncode:
+            result = json.loads(output)
+        if result["error"]:
+            LOG.warning("Reclaiming %s failed: %s", name, result["error"])
+        self._last[name] = time.monotonic(), result["extent"]["size"] if result["extent"] else 0
+        if result["deleted"]:
+            del self._last[name]
+        if job["token"] != _OWN:
+            self.finished.append(result)
+        del self._running[name]
+
+    def attend(self, rate: int) -> None:
+        """`rate` is for all of them together."""
+        for job, process in list(self._running.values()):
+            if process.poll() is not None:
+                self._collect(job, process)
+        for _ in range(len(self._leased)):
+            job = self._leased.popleft()
+            if job["store"] in self._running:
+                self._leased.append(job)
+            else:
+                self._start(job, -(-rate // (len(self._running) + len(self._leased) + 1)))
+
+    def guard(self, assignments: Iterable[Assignment], rate: int) -> None:
+        """Thin the store that needs it most, if any does. Its policy is all that is applied."""
+        if any(job["token"] == _OWN for job, _ in self._running.values()):
+            return
+        pool, now, needy = self._setup.pool, time.monotonic(), []
+        capacity, free = pool.space()
+        for assignment in assignments:
+            name, cap = assignment["store"], assignment["policy"]["max_size"]
+            last_at, last_size = self._last.get(name, (self._started_at, 0))
+            if name in self._running or now - last_at < _RESPITE_SECONDS:
+                continue
+            size = pool.store(name).size()
+            pressed = size > cap or free < capacity * LOW_SPACE or now - last_at > NEGLECT_SECONDS
+            if pressed and size > last_size:
+                needy.append((size - last_size, name, assignment["policy"]))
+        if needy:
+            _, name, policy = max(needy, key=lambda each: each[0])
+            job = Reclamation(
+                store=name,
+                token=_OWN,
+                retention=policy["retention"],
+                max_size=policy["max_size"],
+                age=None,
+                delete=False,
+            )
+            self._start(job, rate)
+
+    def end(self) -> None:
+        """A reclamation may be cut short anywhere."""
+        for _, process in self._running.values():
+            with process:
+                process.kill()

@@ -1,0 +1,64 @@
+"""A restore's files in the agent's state folder, which outlast the agent and the job."""
+
+import contextlib
+import time
+import uuid
+from pathlib import Path
+from typing import TypedDict
+
+from consnap_agent.service import files
+from consnap_agent.service.messages import RestoreOrder, RestoreState
+from consnap_agent.store.file_backend import FileBackend
+
+# Unless a controller has asked for it this lately, nobody may expect the restore any more.
+LEASE_SECONDS = 120
+FINAL = ("done", "failed")
+
+
+class Contents(TypedDict):
+    order: RestoreOrder
+    state: RestoreState
+    # The store's newest point before anything was done
+    after: int | None
+
+
+class RestoreRecord:
+    def __init__(self, state_dir: str, restore_id: str) -> None:
+        self.folder = self.parent(state_dir) / str(uuid.UUID(restore_id))
+        self._backend = FileBackend(str(self.folder))
+
+    @staticmethod
+    def parent(state_dir: str) -> Path:
+        return Path(state_dir, "restores")
+
+    def read(self) -> Contents | None:
+        contents: Contents | None = files.read(self.folder / "record.json")
+        return contents
+
+    def write(self, contents: Contents) -> None:
+        self._backend.prepare()
+        files.write(self.folder / "record.json", contents)
+
+    def renew(self) -> None:
+        (self.folder / "lease").touch()
+
+    def seconds_since_renewal(self) -> float:
+        lease = self.folder / "lease"
+        return abs(time.time() - (lease if lease.exists() else self.folder).stat().st_mtime)
+
+    def cancel(self) -> None:
+        self._backend.prepare()
+        (self.folder / "cancelled").touch()
+
+    def is_wanted(self) -> bool:
+        return self.seconds_since_renewal() < LEASE_SECONDS and not self.is_cancelled()
+
+    def is_cancelled(self) -> bool:
+        return self._backend.exists("cancelled")
+
+    def running(self) -> contextlib.AbstractContextManager[None]:
+        """Held by the job. Raises BlockingIOError if there is one already."""
+        return self._backend.lock("job.lock")
+
+    def is_running(self) -> bool:
+        return self._backend.is_locked("job.lock")

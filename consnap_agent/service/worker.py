@@ -1,0 +1,63 @@
+"""The process that protects one VM. It ends when its input closes, or when the VM stops."""
+
+import contextlib
+import dataclasses
+import os
+import signal
+import sys
+from typing import TypedDict
+
+from consnap_agent.conf import Settings
+from consnap_agent.errors import ConSnapError
+from consnap_agent.flush import FlushMode
+from consnap_agent.lines import Lines
+from consnap_agent.monitors.address import Address
+from consnap_agent.progress import Progress
+from consnap_agent.protection import Protection
+from consnap_agent.service.children import Setup
+
+
+class Pace(TypedDict):
+    interval: int
+    # 0 for none
+    io_limit: int
+
+
+def _at_pace(settings: Settings, pace: Pace) -> Settings:
+    paced = FlushMode.FIXED if settings.flush_mode == FlushMode.FIXED else FlushMode.ADAPTIVE
+    mode = paced if pace["io_limit"] else FlushMode.OFF
+    return dataclasses.replace(settings, flush_mode=mode, **pace)
+
+
+def _main() -> int:
+    setup, job = Setup.of_child()
+    settings = setup.settings()
+    lines = Lines(sys.stdin.fileno(), sys.stdout.fileno())
+    # An agent that does not read must not hold up the points.
+    os.set_blocking(sys.stdout.fileno(), False)
+
+    def tell(**message: object) -> None:
+        with contextlib.suppress(BlockingIOError, BrokenPipeError):
+            lines.send(**message)
+
+    def attend(progress: Progress) -> None:
+        tell(progress=vars(progress) | {"trouble": progress.trouble[:500], "notice": ""})
+        try:
+            for message in lines.receive():
+                protection.adjust(_at_pace(settings, message["pace"]))
+        except EOFError:
+            protection.stop()
+
+    address, store = Address("libvirt", job["server_id"]), setup.pool.store(job["store"])
+    protection = Protection(address, store, _at_pace(settings, job["pace"]), attend)
+    signal.signal(signal.SIGTERM, lambda number, frame: protection.stop())
+    try:
+        protection.run()
+    except (ConSnapError, OSError) as error:
+        tell(error=str(error)[:500], kind=type(error).__name__)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_main())
