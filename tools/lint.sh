@@ -5,9 +5,9 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 .venv/bin/ruff check .
 .venv/bin/ruff format --check --quiet .
-shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/*.sh tests/guest/{build.sh,init}
-.venv/bin/oslo-config-generator --namespace consnap --wrap-width 80 2>/dev/null |
-    diff -u etc/consnap.conf.sample -
+shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh tools/cloud/consnap.sh \
+    kvm_patches/*.sh tests/guest/{build.sh,init}
+tools/generate.sh --check
 
 # checkpatch.pl comes with the source from which the binary was built.
 source=$(dirname "$(kvm_patches/build.sh)")/../../pristine

@@ -24,7 +24,7 @@ if [[ $(cat .venv/installed 2>/dev/null) != "$wanted" ]]; then
     /usr/bin/python3 -m venv .venv
     # pbr takes the version from git, and an unpacked archive has none.
     git rev-parse HEAD >/dev/null 2>&1 || export PBR_VERSION=0.0.0
-    .venv/bin/pip install --quiet --editable '.[libvirt]' --requirement test-requirements.txt
+    .venv/bin/pip install --quiet --editable '.[agent,controller]' --requirement test-requirements.txt
     echo "$wanted" >.venv/installed
 fi
 

@@ -1,0 +1,1 @@
+"""ConSnap as an OpenStack service."""

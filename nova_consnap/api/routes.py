@@ -1,0 +1,26 @@
+"""Every route, and the policy rules that come with them."""
+
+from oslo_policy import policy
+
+from nova_consnap.api import rules
+from nova_consnap.api.handlers import points, policies, protections, quotas, restores, services
+
+ROUTES = [
+    route
+    for module in (policies, protections, points, restores, quotas, services)
+    for route in module.resource.routes
+]
+
+
+def list_rules() -> list[policy.RuleDefault]:
+    """Also for oslopolicy-sample-generator."""
+    return rules.GENERAL + [
+        policy.DocumentedRuleDefault(
+            route.rule,
+            route.default_rule,
+            route.summary,
+            [{"method": route.method, "path": route.path}],
+            scope_types=["project"],
+        )
+        for route in ROUTES
+    ]

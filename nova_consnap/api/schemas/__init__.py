@@ -1,0 +1,1 @@
+"""JSON schemas of requests and replies, a file for each resource."""

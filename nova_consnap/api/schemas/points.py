@@ -1,0 +1,50 @@
+from consnap_agent.store.pins import MAX_NAME
+from nova_consnap.api.schemas import common as s
+
+DEFAULT_BUCKETS = 100
+_POINT = s.named(
+    "Point",
+    s.record(
+        id=s.described(s.COUNT, "Rises with time"),
+        parent_id=s.nullable(s.COUNT),
+        taken_at=s.MOMENT,
+        kind=s.described(
+            s.choice("timed", "safety", "rewind"),
+            "The last two stand just before and after a restore",
+        ),
+        pause_ms=s.NUMBER,
+        changed_bytes=s.BYTES,
+        stored_bytes=s.BYTES,
+        pinned=s.BOOLEAN,
+        name=s.TEXT,
+    ),
+)
+_RANGE = {"since": s.TYPED_TIME, "until": s.TYPED_TIME}
+_PIN = {
+    "pinned": s.BOOLEAN,
+    "name": s.described({"type": "string", "maxLength": MAX_NAME}, "Giving one pins the point"),
+}
+
+ONE = s.record(point=_POINT)
+PAGE = s.page("points", _POINT)
+INDEX = s.paging(s.COUNT) | _RANGE | {"pinned": s.described(s.BOOLEAN, "If true, only those")}
+CREATE = s.record(point=s.fields(_PIN))
+UPDATE = s.record(point=s.changes(_PIN))
+
+ZOOM = _RANGE | {
+    "buckets": {"type": "integer", "minimum": 1, "maximum": 2000, "default": DEFAULT_BUCKETS}
+}
+_BUCKET = s.record(
+    start=s.MOMENT, points=s.COUNT, changed_bytes=s.BYTES, last_point_id=s.nullable(s.COUNT)
+)
+TIMELINE = s.record(
+    timeline=s.record(
+        since=s.MOMENT,
+        until=s.MOMENT,
+        bucket_ms=s.COUNT,
+        buckets=s.array(_BUCKET),
+        gaps=s.array(s.record(start=s.MOMENT, end=s.MOMENT)),
+        pins=s.array(_POINT),
+        rewinds=s.described(s.array(_POINT), "Each begins a branch from its parent"),
+    )
+)

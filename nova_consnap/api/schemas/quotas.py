@@ -1,0 +1,13 @@
+from nova_consnap.api.schemas import common as s
+
+LIMITS = {
+    "protections": {"type": "integer", "minimum": -1, "maximum": 10**9},
+    "bytes": s.described(
+        {"type": "integer", "minimum": -1, "maximum": 2**53}, "For the sum of the size caps"
+    ),
+    "min_interval_ms": {"type": "integer", "minimum": 10, "maximum": 86_400_000},
+}
+_USAGE = s.record(protections=s.COUNT, bytes={"type": "integer"}, stored_bytes=s.BYTES)
+
+ONE = s.record(quota=s.record(project_id=s.TEXT, **LIMITS, usage=_USAGE))
+UPDATE = s.record(quota=s.changes(LIMITS))

@@ -1,0 +1,67 @@
+from nova_consnap.api.schemas import common as s
+
+_RESTORE = s.named(
+    "Restore",
+    s.record(
+        id=s.UUID,
+        project_id=s.TEXT,
+        protection_id=s.UUID,
+        point_id=s.COUNT,
+        point_taken_at=s.MOMENT,
+        in_place=s.BOOLEAN,
+        server_id=s.nullable(s.UUID),
+        status=s.choice("running", "succeeded", "failed"),
+        phase=s.choice(
+            *[
+                "queued",
+                "checking",
+                "rewinding",
+                "restarting",
+                "loading",
+                "finishing",
+                "done",
+                "failed",
+            ]
+        ),
+        progress=s.described(s.COUNT, "In per cent, by phase"),
+        method=s.nullable(s.choice("rewind", "cold")),
+        reason=s.TEXT,
+        undo_point_id=s.nullable(s.COUNT),
+        undoes=s.described(s.nullable(s.UUID), "The restore that this one undoes"),
+        created_at=s.MOMENT,
+        finished_at=s.nullable(s.MOMENT),
+    ),
+)
+_NETWORK = s.fields(
+    {"uuid": s.UUID, "port": s.UUID, "fixed_ip": {"type": "string", "maxLength": 45}}
+) | {
+    "oneOf": [{"required": ["uuid"]}, {"required": ["port"]}],
+    "title": "either a network's uuid or a port",
+}
+_NEW_SERVER = s.fields(
+    {
+        "name": s.NAME,
+        "flavor_id": s.described(s.NAME, "By default the point's; another must have its sizes"),
+        "image_id": s.described(s.UUID, "By default the point's, which may be gone"),
+        "networks": s.described(
+            s.array(_NETWORK, maxItems=32),
+            "One for each port of the point; by default new ports on the same networks",
+        ),
+    },
+    "name",
+)
+_REQUEST = s.fields(
+    {
+        "protection_id": s.UUID,
+        "point_id": s.COUNT,
+        "at": s.TYPED_TIME,
+        "new_server": s.described(_NEW_SERVER, "Without it, the server is restored in place"),
+    },
+    "protection_id",
+) | {"oneOf": [{"required": ["point_id"]}, {"required": ["at"]}], "title": "either point_id or at"}
+
+ONE = s.record(restore=_RESTORE)
+PAGE = s.page("restores", _RESTORE)
+FILTERS = {"protection_id": s.UUID, "server_id": s.UUID}
+INDEX = s.paging(s.UUID) | s.ALL_PROJECTS | FILTERS
+CREATE = s.record(restore=_REQUEST)

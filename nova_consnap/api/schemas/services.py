@@ -1,0 +1,20 @@
+from nova_consnap.api.schemas import common as s
+
+_SERVICE = s.named(
+    "Service",
+    s.record(
+        host=s.TEXT,
+        state=s.choice("up", "down"),
+        seen_at=s.MOMENT,
+        version=s.TEXT,
+        abilities=s.record(engine=s.TEXT, libvirt=s.BOOLEAN, userfaultfd=s.BOOLEAN),
+        pool_id=s.described(s.UUID, "The same for hosts that share their stores"),
+        capacity=s.BYTES,
+        free=s.BYTES,
+        protections=s.COUNT,
+        reclamations=s.COUNT,
+    ),
+)
+
+PAGE = s.page("services", _SERVICE)
+INDEX = s.paging(s.PATH_PARAMETERS["host"])

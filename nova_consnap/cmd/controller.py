@@ -1,0 +1,19 @@
+"""consnap-controller"""
+
+import sys
+
+from oslo_log import log
+
+from consnap_agent.service import daemon
+from nova_consnap import conf
+from nova_consnap.controller import assembly
+
+
+def _serve() -> None:
+    config = conf.parse(conf.create(), sys.argv[1:])
+    log.setup(config, "consnap")
+    assembly.serve(config)
+
+
+def main() -> None:
+    daemon.run(_serve)

@@ -1,0 +1,37 @@
+"""The options of the API and the controller, a module for each group."""
+
+from collections.abc import Sequence
+from importlib import metadata
+
+from oslo_config import cfg
+from oslo_db import options as db_options
+from oslo_log import log
+
+from nova_consnap.conf import api, controller, nova, quota, reclamation
+
+_MODULES = (api, controller, nova, quota, reclamation)
+
+
+def create() -> cfg.ConfigOpts:
+    conf = cfg.ConfigOpts()
+    log.register_options(conf)
+    db_options.set_defaults(conf)
+    for module in _MODULES:
+        conf.register_opts(module.OPTIONS, module.GROUP)
+    return conf
+
+
+def parse(
+    conf: cfg.ConfigOpts, arguments: Sequence[str], files: list[str] | None = None
+) -> cfg.ConfigOpts:
+    """Without `files` or --config-file, consnap.conf is looked for in the usual places."""
+    version = metadata.version("consnap")
+    conf(list(arguments), project="consnap", version=version, default_config_files=files)
+    return conf
+
+
+def list_opts() -> list[tuple[str, Sequence[cfg.Opt]]]:
+    """For oslo-config-generator."""
+    listed = {module.GROUP: module.OPTIONS for module in _MODULES}
+    listed[nova.GROUP] = nova.sample_options()
+    return list(listed.items())

@@ -1,0 +1,1 @@
+"""The controller: what is wanted, what is reported, and closing the gap."""

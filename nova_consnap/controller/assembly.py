@@ -1,0 +1,45 @@
+"""Putting the controller together."""
+
+import functools
+from collections.abc import Callable
+
+from oslo_config import cfg
+
+from consnap_agent.errors import ConSnapError
+from consnap_agent.service import daemon, messages, rpc
+from consnap_agent.service.daemon import Loop
+from nova_consnap.controller import following, metrics, restoring, scheduling
+from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.points import Points
+from nova_consnap.controller.policies import Policies
+from nova_consnap.controller.protections import Protections
+from nova_consnap.controller.quotas import Quotas
+from nova_consnap.controller.restores import Restores
+from nova_consnap.controller.services import Services
+from nova_consnap.db import migration
+
+
+def endpoints(cloud: Cloud, wake_restoring: Callable[[], None]) -> list[object]:
+    plain = (Points, Policies, Protections, Quotas, Services)
+    return [*(endpoint(cloud) for endpoint in plain), Restores(cloud, wake_restoring)]
+
+
+def serve(conf: cfg.ConfigOpts) -> None:
+    transport = rpc.transport(conf)
+    cloud = Cloud.connect(conf, transport)
+    if problem := migration.problem(cloud.db):
+        raise ConSnapError(problem)
+
+    restores = Loop("Restoring", restoring.Stepper(cloud).start_those_due, restoring.STEP_SECONDS)
+    loops = [
+        Loop(name, functools.partial(step, cloud), seconds)
+        for name, step, seconds in (
+            ("Following Nova", following.follow_the_doubtful, 1),
+            ("Looking for unwatched servers", following.doubt_the_unwatched, 60),
+            ("Scheduling reclamation", scheduling.run_round, scheduling.ROUND_SECONDS),
+        )
+    ]
+    metrics.serve(cloud)
+    offered = endpoints(cloud, restores.wake)
+    server = rpc.server(transport, messages.CONTROLLER_TOPIC, conf.controller.host, offered)
+    daemon.serve(server, [restores, *loops])

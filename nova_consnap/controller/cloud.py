@@ -1,0 +1,42 @@
+"""What each part of the controller works with."""
+
+import dataclasses
+from typing import Any, Self
+
+import oslo_messaging
+from oslo_config import cfg
+from oslo_context.context import RequestContext
+from oslo_log import log
+
+from consnap_agent.service import messages, rpc
+from nova_consnap.controller.nova import Nova
+from nova_consnap.db.database import Database
+
+LOG = log.getLogger(__name__)
+
+AGENT_SECONDS = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Cloud:
+    conf: cfg.ConfigOpts
+    db: Database
+    agents: rpc.Client
+    nova: Nova
+    notifier: Any
+
+    @classmethod
+    def connect(cls, conf: cfg.ConfigOpts, transport: Any) -> Self:
+        notifier = oslo_messaging.Notifier(
+            oslo_messaging.get_notification_transport(conf),
+            publisher_id=f"consnap-controller:{conf.controller.host}",
+            retry=0,
+        )
+        agents = rpc.Client(transport, messages.AGENT_TOPIC, "the compute node", AGENT_SECONDS)
+        return cls(conf, Database(conf), agents, Nova(conf), notifier)
+
+    def notify(self, context: RequestContext | None, event: str, payload: dict[str, Any]) -> None:
+        send = self.notifier.error if event.endswith(".error") else self.notifier.info
+        names = ("request_id", "user_id", "project_id")
+        origin = {name: getattr(context, name, None) for name in names}
+        send(origin, f"consnap.{event}", payload | {"version": "1.0"})

@@ -1,0 +1,98 @@
+"""Whether a point can be restored, decided before anything is touched."""
+
+from collections.abc import Collection
+from typing import Any
+
+from consnap_agent.service import hardware
+from consnap_agent.service.hardware import Hardware
+from consnap_agent.service.messages import ServerDetails
+from consnap_agent.service.refusals import Conflict, Invalid
+from nova_consnap.controller.nova import Server
+from nova_consnap.controller.scope import Document
+
+RESTORABLE = ("ACTIVE", "PAUSED", "SHUTOFF", "ERROR")
+_REMEDIES = {
+    "SUSPENDED": "resume it first",
+    "RESCUE": "unrescue it first",
+    "VERIFY_RESIZE": "confirm or revert the resize first",
+    "SHELVED": "unshelve it first",
+    "SHELVED_OFFLOADED": "unshelve it first",
+}
+_AS_NEW = "restore the point as a new server"
+
+
+def _volumes(then: Hardware) -> set[str]:
+    return set(filter(hardware.is_volume, then["disks"].values()))
+
+
+def _size_changes(then: Hardware, sizes: dict[str, int]) -> str:
+    old = then["sizes"]
+    return ", ".join(f"{n} {sizes[n]} for {old[n]}" for n in old if old[n] != sizes[n])
+
+
+def check_point(then: Hardware | None) -> Hardware:
+    if not then:
+        raise Conflict("the point has no definition of its server; choose another")
+    if hardware.RESCUE_DISK in then["disks"].values():
+        raise Conflict("the point was taken while the server was being rescued; choose another")
+    return then
+
+
+def check_in_place(then: Hardware, server: Server, macs: Collection[str]) -> None:
+    if server.locked:
+        raise Conflict("the server is locked; unlock it first")
+    if server.task:
+        raise Conflict(f"the server is busy ({server.task}); wait until that is over")
+    if server.status not in RESTORABLE or not server.host:
+        raise Conflict(f"the server is {server.status}; {_REMEDIES.get(server.status, _AS_NEW)}")
+    if changes := _size_changes(then, server.sizes):
+        raise Conflict(
+            f"the server has been resized since the point ({changes}); resize it to "
+            f"{then['flavor_name']!r}, or {_AS_NEW}"
+        )
+    for noun, old, new, remedy in (
+        ("volume", _volumes(then), set(server.volumes), "undo that"),
+        ("the port with MAC address", set(then["macs"]), set(macs), f"undo that, or {_AS_NEW}"),
+    ):
+        if changed := sorted(old ^ new):
+            how = "detached" if changed[0] in old else "attached"
+            raise Conflict(f"{noun} {changed[0]} has been {how} since the point; {remedy}")
+    if then["bound_to_host"] and server.status in ("SHUTOFF", "ERROR"):
+        raise Conflict(f"the point has a {then['bound_to_host'][0]} device; start the server first")
+
+
+def check_flavor(then: Hardware, sizes: dict[str, int] | None) -> None:
+    wanted = ", ".join(f"{name} {size}" for name, size in then["sizes"].items())
+    if sizes is None:
+        raise Conflict(f"the flavor does not exist; name one with {wanted}")
+    if changes := _size_changes(then, sizes):
+        raise Conflict(f"the flavor does not fit the point ({changes}); name one with {wanted}")
+
+
+def new_server(then: Hardware, details: ServerDetails, wishes: Document) -> dict[str, Any]:
+    """Return the request for Nova."""
+    if _volumes(then):
+        raise Conflict(
+            "the point has volumes, which a new server cannot share; restore it in place"
+        )
+    if then["bound_to_host"]:
+        raise Conflict(f"the point has a {then['bound_to_host'][0]} device; restore it in place")
+
+    networks = wishes.get("networks")
+    if networks is None:
+        if not set(then["macs"]) <= details["networks"].keys():
+            raise Conflict("a network of the point is not known any more; name the networks")
+        networks = [{"uuid": details["networks"][mac]} for mac in then["macs"]]
+    if len(networks) != len(then["macs"]):
+        raise Invalid(f"the point has {len(then['macs'])} ports; give as many networks or ports")
+
+    request = {
+        "name": wishes["name"],
+        "flavorRef": wishes.get("flavor_id", then["flavor_id"]),
+        "imageRef": wishes.get("image_id", then["image_id"]),
+        "networks": networks or "none",
+        "config_drive": hardware.CONFIG_DRIVE in then["disks"].values(),
+    }
+    if networks and details["security_groups"]:
+        request["security_groups"] = [{"name": name} for name in details["security_groups"]]
+    return request

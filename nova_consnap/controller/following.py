@@ -1,0 +1,86 @@
+"""Following servers through Nova.
+
+Nova is asked only when there is a doubt: an agent misses a server, another agent has it, or its
+agent has gone silent. So a server that runs where it should costs Nova nothing.
+"""
+
+import time
+from collections.abc import Collection
+
+import sqlalchemy as sa
+
+from consnap_agent.service.refusals import NotFound
+from consnap_agent.units import MINUTE, SECOND
+from nova_consnap.controller import assignments
+from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.nova import Server
+from nova_consnap.controller.scope import Row
+from nova_consnap.db.tables import protections, services, stores
+
+_SOON = 2 * SECOND
+# For a server that no agent can vouch for, whose deletion would go unnoticed
+_SELDOM = 5 * MINUTE
+_CLAIM = 30 * SECOND
+_BATCH = 50
+_FOLLOWED = protections.c.held_server_id.is_not(None) & ~protections.c.server_deleted
+
+
+def next_check(server: Server) -> int | None:
+    return time.time_ns() + _SOON if server.task else None
+
+
+def doubt(db: sa.Connection, server_ids: Collection[str]) -> None:
+    now = time.time_ns()
+    not_soon = protections.c.check_at.is_(None) | (protections.c.check_at > now + _CLAIM)
+    named = protections.c.held_server_id.in_(server_ids)
+    # Most strangers are not protected, and updating by their ids would lock gaps for nothing.
+    if ids := db.scalars(sa.select(protections.c.id).where(named, _FOLLOWED, not_soon)).all():
+        db.execute(protections.update().where(protections.c.id.in_(ids)).values(check_at=now))
+
+
+def doubt_the_unwatched(cloud: Cloud) -> None:
+    now = time.time_ns()
+    watched = sa.exists().where(services.c.host == protections.c.host, services.c.up_until > now)
+    query = protections.update().where(_FOLLOWED, protections.c.check_at.is_(None), ~watched)
+    cloud.db.write(lambda db: db.execute(query.values(check_at=now + _SELDOM)))
+
+
+def follow(cloud: Cloud, row: Row) -> Server | None:
+    """Bring a protection into line with Nova, and return its server unless that is deleted."""
+    wanted: dict[str, object] = {"server_deleted": True, "host": None}
+    try:
+        if server := cloud.nova.server(row.server_id):
+            details = cloud.nova.details(server, row.details)
+            wanted = {"host": server.host, "name": server.name, "details": details}
+    except NotFound:
+        server = None
+    changes = {name: value for name, value in wanted.items() if getattr(row, name) != value}
+
+    def record(db: sa.Connection) -> None:
+        same = protections.update().where(protections.c.id == row.id, _FOLLOWED)
+        values = changes | {"check_at": server and next_check(server)}
+        if changes:
+            # Whoever has changed it meanwhile may know better, so the check then comes again.
+            same = same.where(protections.c.generation == row.generation)
+            values["generation"] = row.generation + 1
+        if db.execute(same.values(values)).rowcount and "host" in changes:
+            db.execute(
+                stores.update().filter_by(name=row.store).values(state="starting", reason="")
+            )
+
+    cloud.db.write(record)
+    if changes:
+        assignments.push(cloud, [row.host, server.host if server else None])
+    return server
+
+
+def follow_the_doubtful(cloud: Cloud) -> None:
+    due = protections.select().where(protections.c.check_at <= time.time_ns())
+    with cloud.db.transaction() as db:
+        rows = db.execute(due.order_by(protections.c.check_at).limit(_BATCH)).all()
+    for row in rows:
+        claim = protections.update().filter_by(id=row.id, check_at=row.check_at)
+        with cloud.db.transaction() as db:
+            is_ours = db.execute(claim.values(check_at=time.time_ns() + _CLAIM)).rowcount
+        if is_ours:
+            follow(cloud, row)

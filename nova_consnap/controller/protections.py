@@ -1,0 +1,174 @@
+"""Protections: a server under a policy."""
+
+import collections
+import time
+
+import sqlalchemy as sa
+from oslo_context.context import RequestContext
+from oslo_db.exception import DBDuplicateEntry, DBReferenceError
+
+from consnap_agent.service import messages, rpc
+from consnap_agent.service.refusals import Conflict, Invalid
+from nova_consnap.controller import assignments, following, quotas, scope, views
+from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.policies import PUBLIC
+from nova_consnap.controller.scope import Document, Row
+from nova_consnap.db.database import new_id
+from nova_consnap.db.tables import policies, protections, restores, services, stores
+
+WITH_POLICY_AND_AGENT = sa.select(
+    protections,
+    policies.c.name.label("policy_name"),
+    policies.c.interval,
+    policies.c.max_size,
+    services.c.up_until,
+).select_from(protections.join(policies).outerjoin(services, services.c.host == protections.c.host))
+
+
+def find(db: sa.Connection, context: RequestContext, protection_id: str) -> Row:
+    return scope.find(db, context, protections, "protection", protection_id)
+
+
+def find_usable(db: sa.Connection, context: RequestContext, protection_id: str) -> Row:
+    row = find(db, context, protection_id)
+    if row.held_server_id is None:
+        raise Conflict("the protection is being deleted")
+    return row
+
+
+def describe(
+    db: sa.Connection, *where: sa.ColumnElement[bool], is_admin: bool = True, limit: int = 1
+) -> list[Document]:
+    query = WITH_POLICY_AND_AGENT.where(*where).order_by(protections.c.id).limit(limit)
+    rows, owned = db.execute(query).all(), collections.defaultdict(list)
+    theirs = stores.select().where(stores.c.protection_id.in_([row.id for row in rows]))
+    for store in db.execute(theirs.order_by(stores.c.number)):
+        owned[store.protection_id].append(store)
+    return [views.protection(row, owned[row.id], is_admin) for row in rows]
+
+
+@rpc.endpoint("protections")
+class Protections:
+    def __init__(self, cloud: Cloud) -> None:
+        self._cloud = cloud
+
+    def _policy(self, db: sa.Connection, project_id: str, policy_id: str | None) -> Row:
+        default = self._cloud.conf.controller.default_policy
+        query = policies.select().filter_by(project_id=PUBLIC, name=default)
+        if policy_id:
+            usable = policies.c.project_id.in_([PUBLIC, project_id])
+            query = policies.select().where(policies.c.id == policy_id, usable)
+        if not (row := db.execute(query).first()):
+            if policy_id:
+                raise scope.missing("policy", policy_id)
+            raise Invalid("this cloud has no default policy; name one")
+        quotas.check_interval(self._cloud, db, project_id, row.interval)
+        return row
+
+    def _announce(self, context: RequestContext, event: str, protection_id: str) -> Document:
+        protection = self.show(context, protection_id)
+        self._cloud.notify(context, event, {"protection": protection})
+        return protection
+
+    def index(
+        self, context: RequestContext, marker: str, limit: int, all_projects: bool, **equal: str
+    ) -> list[Document]:
+        where = [scope.listed(context, protections, all_projects), protections.c.id > marker]
+        where += [protections.c[name] == value for name, value in equal.items()]
+        with self._cloud.db.transaction() as db:
+            return describe(db, *where, is_admin=bool(context.is_admin), limit=limit)
+
+    def show(self, context: RequestContext, protection_id: str) -> Document:
+        where = protections.c.id == protection_id, scope.visible(context, protections)
+        with self._cloud.db.transaction() as db:
+            if not (found := describe(db, *where, is_admin=bool(context.is_admin))):
+                raise scope.missing("protection", protection_id)
+        return found[0]
+
+    def create(self, context: RequestContext, server_id: str, policy_id: str | None) -> Document:
+        server = self._cloud.nova.server(server_id)
+        if not server or not (context.is_admin or server.project_id == context.project_id):
+            raise scope.missing("server", server_id)
+        if not server.host or server.status == "BUILD":
+            raise Conflict(f"the server is {server.status}; protect it once it is on a host")
+        details, protection_id = self._cloud.nova.details(server), new_id()
+
+        def insert(db: sa.Connection) -> None:
+            quotas.lock(db, server.project_id)
+            before = quotas.usage(db, server.project_id)
+            policy = self._policy(db, server.project_id, policy_id)
+            if not (
+                pool_id := db.scalar(sa.select(services.c.pool_id).filter_by(host=server.host))
+            ):
+                raise Conflict("the server's host does not offer protection; ask the operator")
+            db.execute(
+                protections.insert().values(
+                    id=protection_id,
+                    project_id=server.project_id,
+                    server_id=server.id,
+                    held_server_id=server.id,
+                    name=server.name,
+                    policy_id=policy.id,
+                    suspended=False,
+                    server_deleted=False,
+                    generation=1,
+                    host=server.host,
+                    store=messages.store_name(protection_id, 0),
+                    details=details,
+                    created_at=time.time_ns(),
+                    check_at=following.next_check(server),
+                )
+            )
+            assignments.open_store(db, protection_id, 0, pool_id)
+            quotas.check_growth(self._cloud, db, server.project_id, before)
+
+        try:
+            self._cloud.db.write(insert)
+        except DBDuplicateEntry:
+            raise Conflict("the server is protected already; change that protection") from None
+        except DBReferenceError:
+            raise scope.missing("policy", policy_id) from None
+        assignments.push(self._cloud, [server.host])
+        return self._announce(context, "protection.create", protection_id)
+
+    def update(self, context: RequestContext, protection_id: str, values: Document) -> Document:
+        with self._cloud.db.transaction() as db:
+            project_id = find(db, context, protection_id).project_id
+
+        def change(db: sa.Connection) -> Row:
+            quotas.lock(db, project_id)
+            row, before = find_usable(db, context, protection_id), quotas.usage(db, project_id)
+            if "policy_id" in values or values.get("suspended") is False:
+                self._policy(db, project_id, values.get("policy_id", row.policy_id))
+            query = protections.update().filter_by(id=protection_id)
+            db.execute(query.values(generation=protections.c.generation + 1, **values))
+            if "policy_id" in values:
+                own = stores.update().filter_by(protection_id=protection_id)
+                db.execute(own.values(reclaimed_size=-1))
+            quotas.check_growth(self._cloud, db, project_id, before)
+            return row
+
+        try:
+            assignments.push(self._cloud, [self._cloud.db.write(change).host])
+        except DBReferenceError:
+            raise scope.missing("policy", values["policy_id"]) from None
+        return self._announce(context, "protection.update", protection_id)
+
+    def delete(self, context: RequestContext, protection_id: str) -> None:
+        """The row stays until reclamation has deleted the stores."""
+        protection = self.show(context, protection_id)
+
+        def mark(db: sa.Connection) -> str | None:
+            quotas.lock(db, protection["project_id"])
+            row = find(db, context, protection_id)
+            running = restores.select().filter_by(protection_id=protection_id, finished_at=None)
+            if db.execute(running).first():
+                raise Conflict("a restore from this protection is under way; wait for it")
+            query = protections.update().filter_by(id=protection_id)
+            db.execute(query.values(held_server_id=None, host=None, check_at=None))
+            own = stores.update().filter_by(protection_id=protection_id)
+            db.execute(own.values(reclaimed_at=0, reclaimed_size=-1))
+            return str(row.host) if row.host else None
+
+        assignments.push(self._cloud, [self._cloud.db.write(mark)])
+        self._cloud.notify(context, "protection.delete", {"protection": protection})

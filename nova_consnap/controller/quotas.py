@@ -1,0 +1,94 @@
+"""What a project may use."""
+
+import contextlib
+
+import sqlalchemy as sa
+from oslo_context.context import RequestContext
+from oslo_db.exception import DBDuplicateEntry
+
+from consnap_agent.service import rpc
+from consnap_agent.service.refusals import OverQuota
+from consnap_agent.units import MILLISECOND, exact_duration, format_size
+from nova_consnap.controller import scope
+from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.scope import Document
+from nova_consnap.db.tables import policies, protections, quotas, stores
+
+_NAMES = ("protections", "bytes", "min_interval_ms")
+
+
+def lock(db: sa.Connection, project_id: str) -> None:
+    """Call it first, so that the transaction sees all that came before it."""
+    touch = quotas.update().filter_by(project_id=project_id).values(changes=quotas.c.changes + 1)
+    if not db.execute(touch).rowcount:
+        with contextlib.suppress(DBDuplicateEntry), db.begin_nested():
+            db.execute(quotas.insert().values(project_id=project_id))
+        db.execute(touch)
+
+
+def limits(cloud: Cloud, db: sa.Connection, project_id: str) -> dict[str, int]:
+    own = db.execute(quotas.select().filter_by(project_id=project_id)).mappings().first()
+    return {n: own[n] if own and own[n] is not None else cloud.conf.quota[n] for n in _NAMES}
+
+
+def usage(db: sa.Connection, project_id: str) -> dict[str, int]:
+    query = sa.select(sa.func.count(), sa.func.sum(policies.c.max_size))
+    count, reserved = db.execute(
+        query.select_from(protections.join(policies)).where(protections.c.project_id == project_id)
+    ).one()
+    return {"protections": count, "bytes": int(reserved or 0)}
+
+
+def check_interval(cloud: Cloud, db: sa.Connection, project_id: str, interval: int) -> None:
+    shortest = limits(cloud, db, project_id)["min_interval_ms"] * MILLISECOND
+    if interval < shortest:
+        raise OverQuota(
+            f"an interval of {exact_duration(interval)} is below the project's quota; use "
+            f"{exact_duration(shortest)} or more"
+        )
+
+
+def check_growth(cloud: Cloud, db: sa.Connection, project_id: str, before: dict[str, int]) -> None:
+    """A project that is over a lowered quota may still do what does not make that worse."""
+    allowed, used = limits(cloud, db, project_id), usage(db, project_id)
+    over = {name for name in used if -1 < allowed[name] < used[name] > before[name]}
+    if "protections" in over:
+        raise OverQuota(
+            f"the project's quota is {allowed['protections']} protections; delete one, or ask "
+            "for more"
+        )
+    if over:
+        raise OverQuota(
+            f"the size caps of the project's protections would add up to "
+            f"{format_size(used['bytes'])}, and its quota is {format_size(allowed['bytes'])}; use "
+            "a policy with a smaller cap"
+        )
+
+
+@rpc.endpoint("quotas")
+class Quotas:
+    def __init__(self, cloud: Cloud) -> None:
+        self._cloud = cloud
+
+    def show(self, context: RequestContext, project_id: str) -> Document:
+        if not context.is_admin and project_id != context.project_id:
+            raise scope.missing("project", project_id)
+        stored = sa.select(sa.func.sum(stores.c.size)).select_from(stores.join(protections))
+        with self._cloud.db.transaction() as db:
+            size = db.scalar(stored.where(protections.c.project_id == project_id))
+            used = usage(db, project_id) | {"stored_bytes": int(size or 0)}
+            return {"project_id": project_id, **limits(self._cloud, db, project_id), "usage": used}
+
+    def update(self, context: RequestContext, project_id: str, values: Document) -> Document:
+        """A None brings the default back."""
+        if not context.is_admin and project_id != context.project_id:
+            raise scope.missing("project", project_id)
+
+        def change(db: sa.Connection) -> None:
+            lock(db, project_id)
+            db.execute(quotas.update().filter_by(project_id=project_id).values(values))
+
+        self._cloud.db.write(change)
+        quota = self.show(context, project_id)
+        self._cloud.notify(context, "quota.update", {"quota": quota})
+        return quota

@@ -1,0 +1,163 @@
+"""Taking on restores, and showing them. `restoring` sees them through."""
+
+import random
+import time
+from collections.abc import Callable
+
+import sqlalchemy as sa
+from oslo_context.context import RequestContext
+from oslo_db.exception import DBDuplicateEntry
+
+from consnap_agent.service import rpc
+from consnap_agent.service.refusals import Conflict, NotFound, Refusal, Unavailable
+from nova_consnap.controller import fitness, following, point_ids, protections, quotas, scope, views
+from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.histories import History
+from nova_consnap.controller.scope import Document, Row
+from nova_consnap.db.database import new_id
+from nova_consnap.db.tables import restores
+
+# Of a protection's finished restores, only so many are remembered.
+MAX_KEPT = 1000
+
+
+def _busy() -> Conflict:
+    return Conflict("another restore of this server is under way; wait for it")
+
+
+@rpc.endpoint("restores")
+class Restores:
+    def __init__(self, cloud: Cloud, wake: Callable[[], None]) -> None:
+        self._cloud, self._wake = cloud, wake
+
+    def _insert(self, history: History, store: Row, point: Document, **values: object) -> str:
+        protection, restore_id, now = history.protection, new_id(), time.time_ns()
+
+        def insert(db: sa.Connection) -> None:
+            # Against the protection's deletion
+            quotas.lock(db, protection.project_id)
+            protections.find_usable(db, history.context, protection.id)
+            db.execute(
+                restores.insert().values(
+                    id=restore_id,
+                    project_id=protection.project_id,
+                    protection_id=protection.id,
+                    point_id=point_ids.join(store.number, point["id"]),
+                    point_taken_at=point["taken_at"],
+                    phase="queued",
+                    created_at=now,
+                    advanced_at=now,
+                    check_at=now,
+                    **values,
+                )
+            )
+            own = restores.c.protection_id == protection.id
+            newest_first = sa.select(restores.c.id).where(own).order_by(restores.c.id.desc())
+            if last := db.scalar(newest_first.offset(MAX_KEPT).limit(1)):
+                finished = restores.c.finished_at.is_not(None)
+                db.execute(restores.delete().where(own, finished, restores.c.id <= last))
+
+        try:
+            self._cloud.db.write(insert)
+        except DBDuplicateEntry:
+            raise _busy() from None
+        return restore_id
+
+    def _in_place(self, history: History, store: Row, point: Document, undoes: str | None) -> str:
+        cloud, then = self._cloud, fitness.check_point(point["hardware"])
+        running = restores.select().filter_by(held_server_id=history.protection.server_id)
+        with cloud.db.transaction() as db:
+            if db.execute(running).first():
+                raise _busy()
+        if not (server := following.follow(cloud, history.protection)):
+            raise Conflict("the server is deleted; restore the point as a new server")
+        fitness.check_in_place(then, server, cloud.nova.networks(server.id))
+
+        history = History.of(cloud, history.context, history.protection.id)
+        if store.name != history.protection.store:
+            raise Conflict(
+                "the server has moved since the point, to a host that does not hold it; restore "
+                "it as a new server"
+            )
+        if server.host not in history.hosts(store):
+            raise Conflict(
+                "the agent on the server's host is down; wait until it is back or the server is "
+                "evacuated, or restore the point as a new server"
+            )
+        target = {"server_id": server.id, "held_server_id": server.id, "host": server.host}
+        return self._insert(history, store, point, in_place=True, undoes=undoes, **target)
+
+    def _as_new(self, history: History, store: Row, point: Document, wishes: Document) -> str:
+        cloud, context = self._cloud, history.context
+        if context.project_id != history.protection.project_id:
+            raise Conflict("a new server belongs in the point's project; log in to that one")
+        then = fitness.check_point(point["hardware"])
+        request = fitness.new_server(then, history.protection.details, wishes)
+        fitness.check_flavor(then, cloud.nova.flavor_sizes(context, request["flavorRef"]))
+
+        # The row comes first, so that a crash cannot leave a server with nothing to show for it.
+        host = random.choice(history.hosts(store))
+        restore_id = self._insert(history, store, point, in_place=False, host=host)
+        try:
+            server_id = cloud.nova.create_server(context, request | {"host": host})
+        except Refusal as error:
+            cloud.db.write(lambda db: db.execute(restores.delete().filter_by(id=restore_id)))
+            if isinstance(error, Unavailable):
+                raise Unavailable(
+                    f"{error.detail}, and see whether it has made the server"
+                ) from None
+            raise
+        known = restores.update().filter_by(id=restore_id, finished_at=None)
+        values = {"server_id": server_id, "held_server_id": server_id}
+        cloud.db.write(lambda db: db.execute(known.values(values)))
+        return restore_id
+
+    def _started(self, context: RequestContext, restore_id: str) -> Document:
+        restore = self.show(context, restore_id)
+        self._cloud.notify(context, "restore.start", {"restore": restore})
+        self._wake()
+        return restore
+
+    def create(
+        self,
+        context: RequestContext,
+        protection_id: str,
+        point_id: int | None,
+        at: int | None,
+        new_server: Document | None,
+    ) -> Document:
+        history = History.of(self._cloud, context, protection_id)
+        found = history.point_at(at or 0) if point_id is None else history.point(point_id)
+        if new_server:
+            return self._started(context, self._as_new(history, *found, new_server))
+        return self._started(context, self._in_place(history, *found, undoes=None))
+
+    def undo(self, context: RequestContext, restore_id: str) -> Document:
+        restore = self.show(context, restore_id)
+        if not restore["in_place"]:
+            raise Conflict("the restore made a new server; delete that to undo it")
+        if restore["undo_point_id"] is None:
+            raise Conflict(f"the restore is {restore['status']}, and has nothing to undo")
+        history = History.of(self._cloud, context, restore["protection_id"])
+        try:
+            found = history.point(restore["undo_point_id"])
+        except NotFound:
+            raise Conflict(
+                "the point from before the restore has expired; choose another"
+            ) from None
+        return self._started(context, self._in_place(history, *found, undoes=restore_id))
+
+    def show(self, context: RequestContext, restore_id: str) -> Document:
+        with self._cloud.db.transaction() as db:
+            return views.restore(scope.find(db, context, restores, "restore", restore_id))
+
+    def index(
+        self, context: RequestContext, marker: str, limit: int, all_projects: bool, **equal: str
+    ) -> list[Document]:
+        """Newest first."""
+        query = restores.select().where(scope.listed(context, restores, all_projects))
+        if marker:
+            query = query.where(restores.c.id < marker)
+        query = query.filter_by(**equal).order_by(restores.c.id.desc()).limit(limit)
+        with self._cloud.db.transaction() as db:
+            return list(map(views.restore, db.execute(query)))

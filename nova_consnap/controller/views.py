@@ -1,0 +1,139 @@
+"""Rows as the API shows them, and as notifications carry them."""
+
+import time
+from collections.abc import Sequence
+
+from consnap_agent import times, units
+from consnap_agent.service.messages import Policy
+from consnap_agent.units import MILLISECOND
+from nova_consnap.controller import point_ids
+from nova_consnap.controller.scope import Document, Row
+
+_PERCENT = {
+    "queued": 0,
+    "checking": 10,
+    "rewinding": 50,
+    "restarting": 30,
+    "loading": 60,
+    "finishing": 90,
+}
+
+
+def moment(instant: int | None) -> str | None:
+    return None if instant is None else times.format_time(instant)
+
+
+def _milliseconds(duration: int | None) -> float | None:
+    return None if duration is None else round(duration / MILLISECOND, 3)
+
+
+def policy(value: Policy) -> Document:
+    return {
+        "id": value["id"],
+        "name": value["name"],
+        "project_id": value["project_id"],
+        "is_public": value["is_public"],
+        "interval": units.exact_duration(value["interval"]),
+        "interval_ms": _milliseconds(value["interval"]),
+        "retention": value["retention"],
+        "io_limit": value["io_limit"],
+        "max_size": value["max_size"],
+    }
+
+
+def status(row: Row, current: Row | None) -> tuple[str, str]:
+    if row.held_server_id is None:
+        return "deleting", ""
+    if row.server_deleted:
+        return "ended", "the server is deleted; its points can be restored as a new server"
+    if row.suspended:
+        return "suspended", ""
+    if row.host is None:
+        return "idle", "the server is on no host"
+    if row.up_until is None:
+        return "blocked", "the server's host does not offer protection"
+    if row.up_until < time.time_ns():
+        return "unknown", "the agent on the server's host has stopped reporting"
+    # Just after a resume, the agent's last word is still that it is suspended.
+    if not current or current.state == "suspended":
+        return "starting", ""
+    return current.state, current.reason
+
+
+def protection(row: Row, stores: Sequence[Row], is_admin: bool) -> Document:
+    """`row` has its policy's and its service's columns too. `stores` are in order."""
+    current = next((store for store in stores if store.name == row.store), None)
+    filled = [store for store in stores if store.newest_id]
+    state, reason = status(row, current)
+    pace = current if state in ("protecting", "behind", "blocked") else None
+    return {
+        "id": row.id,
+        "name": row.name,
+        "project_id": row.project_id,
+        "server_id": row.server_id,
+        "policy_id": row.policy_id,
+        "policy_name": row.policy_name,
+        "suspended": row.suspended,
+        "status": state,
+        "reason": reason,
+        "interval_ms": _milliseconds(row.interval),
+        "achieved_interval_ms": _milliseconds(pace.achieved_interval if pace else None),
+        "pause_ms": _milliseconds(pace.pause if pace else None),
+        "newest_point_id": point_ids.join(filled[-1].number, filled[-1].newest_id)
+        if filled
+        else None,
+        "newest_at": moment(filled[-1].newest_at) if filled else None,
+        "oldest_at": moment(filled[0].oldest_at) if filled else None,
+        "size": sum(store.size for store in stores),
+        "max_size": row.max_size,
+        "created_at": moment(row.created_at),
+        "host": row.host if is_admin else None,
+    }
+
+
+def point(found: Document, store_number: int) -> Document:
+    parent = found["parent"]
+    return {
+        "id": point_ids.join(store_number, found["id"]),
+        "parent_id": parent and point_ids.join(store_number, parent),
+        "taken_at": moment(found["taken_at"]),
+    } | {
+        name: found[name]
+        for name in ("kind", "pause_ms", "changed_bytes", "stored_bytes", "pinned", "name")
+    }
+
+
+def restore(row: Row) -> Document:
+    return {
+        "id": row.id,
+        "project_id": row.project_id,
+        "protection_id": row.protection_id,
+        "point_id": row.point_id,
+        "point_taken_at": moment(row.point_taken_at),
+        "in_place": row.in_place,
+        "server_id": row.server_id,
+        "status": {"done": "succeeded", "failed": "failed"}.get(row.phase, "running"),
+        "phase": row.phase,
+        "progress": _PERCENT.get(row.phase, 100),
+        "method": row.method,
+        "reason": row.reason,
+        "undo_point_id": row.undo_point_id,
+        "undoes": row.undoes,
+        "created_at": moment(row.created_at),
+        "finished_at": moment(row.finished_at),
+    }
+
+
+def service(row: Row) -> Document:
+    return {
+        "host": row.host,
+        "state": "up" if row.up_until >= time.time_ns() else "down",
+        "seen_at": moment(row.seen_at),
+        "version": row.version,
+        "abilities": row.abilities,
+        "pool_id": row.pool_id,
+        "capacity": row.capacity,
+        "free": row.free,
+        "protections": row.protections,
+        "reclamations": row.reclamations,
+    }

@@ -1,0 +1,145 @@
+"""The schema. Times are nanoseconds from the Unix epoch, as in the stores."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+metadata = sa.MetaData()
+
+
+def _table(name: str, *items: sa.schema.SchemaItem) -> sa.Table:
+    return sa.Table(name, metadata, *items, mysql_charset="utf8mb4", mysql_collate="utf8mb4_bin")
+
+
+def _required(name: str, kind: Any, *items: Any, **options: Any) -> sa.Column[Any]:
+    return sa.Column(name, kind, *items, nullable=False, **options)
+
+
+_ID, _PROJECT, _STORE, _NAME = (sa.String(length) for length in (36, 64, 48, 255))
+_BIG = sa.BigInteger
+
+policies = _table(
+    "policies",
+    _required("id", _ID, primary_key=True),
+    # Empty for a public policy, so that those have unique names too
+    _required("project_id", _PROJECT),
+    _required("name", _NAME),
+    _required("revision", sa.Integer),
+    _required("interval", _BIG),
+    _required("retention", _NAME),
+    sa.Column("io_limit", _BIG),
+    _required("max_size", _BIG),
+    sa.UniqueConstraint("project_id", "name", name="uniq_policies_name"),
+)
+
+protections = _table(
+    "protections",
+    _required("id", _ID, primary_key=True),
+    _required("project_id", _PROJECT, index=True),
+    _required("server_id", _ID),
+    # The server's id until the protection is deleted: a server has one at a time.
+    sa.Column("held_server_id", _ID),
+    _required("name", _NAME),
+    _required("policy_id", _ID, sa.ForeignKey("policies.id"), index=True),
+    _required("suspended", sa.Boolean),
+    _required("server_deleted", sa.Boolean),
+    _required("generation", sa.Integer),
+    # Null while no host is to write points: the server is shelved, or either is deleted
+    sa.Column("host", _NAME, index=True),
+    # The store that is being written
+    _required("store", _STORE),
+    _required("details", sa.JSON),
+    _required("created_at", _BIG),
+    # When to ask Nova about the server
+    sa.Column("check_at", _BIG, index=True),
+    sa.UniqueConstraint("held_server_id", name="uniq_protections_server"),
+)
+
+# A protection gets another each time that its server moves to another pool.
+stores = _table(
+    "stores",
+    _required("name", _STORE, primary_key=True),
+    _required("protection_id", _ID, sa.ForeignKey("protections.id"), index=True),
+    _required("number", sa.Integer),
+    _required("pool_id", _ID),
+    sa.Column("closed_at", _BIG),
+    _required("size", _BIG, default=0),
+    sa.Column("oldest_at", _BIG),
+    sa.Column("newest_at", _BIG),
+    sa.Column("newest_id", _BIG),
+    _required("state", sa.String(16), default="starting"),
+    _required("reason", sa.Text, default=""),
+    sa.Column("achieved_interval", _BIG),
+    sa.Column("pause", _BIG),
+    _required("reclaimed_at", _BIG, index=True),
+    _required("reclaimed_size", _BIG, default=0),
+    _required("reclaim_error", sa.Text, default=""),
+)
+
+leases = _table(
+    "leases",
+    _required("store", _STORE, primary_key=True),
+    _required("token", _ID),
+    _required("host", _NAME, index=True),
+    _required("pool_id", _ID),
+    _required("expires_at", _BIG),
+)
+
+services = _table(
+    "services",
+    _required("host", _NAME, primary_key=True),
+    _required("pool_id", _ID, index=True),
+    _required("version", sa.String(64)),
+    _required("abilities", sa.JSON),
+    _required("capacity", _BIG),
+    _required("free", _BIG),
+    # On the agent's clock, to tell which report is the later
+    _required("sent_at", _BIG),
+    _required("seen_at", _BIG),
+    _required("up_until", _BIG),
+)
+
+restores = _table(
+    "restores",
+    _required("id", _ID, primary_key=True),
+    _required("project_id", _PROJECT, index=True),
+    _required("protection_id", _ID, sa.ForeignKey("protections.id"), index=True),
+    _required("point_id", _BIG),
+    _required("point_taken_at", _BIG),
+    _required("in_place", sa.Boolean),
+    # Null until Nova has accepted a new server
+    sa.Column("server_id", _ID),
+    # The server's id while this is under way: a server has one at a time.
+    sa.Column("held_server_id", _ID),
+    _required("host", _NAME),
+    _required("phase", sa.String(16)),
+    sa.Column("method", sa.String(16)),
+    _required("reason", sa.Text, default=""),
+    sa.Column("undo_point_id", _BIG),
+    sa.Column("undoes", _ID),
+    _required("reboots", sa.Integer, default=0),
+    _required("rebooted_at", _BIG, default=0),
+    _required("created_at", _BIG),
+    _required("advanced_at", _BIG),
+    sa.Column("finished_at", _BIG),
+    # When a controller is next to take it up
+    sa.Column("check_at", _BIG, index=True),
+    sa.UniqueConstraint("held_server_id", name="uniq_restores_server"),
+)
+
+# A null is the configured default. A project's row is also the lock for what it counts.
+quotas = _table(
+    "quotas",
+    _required("project_id", _PROJECT, primary_key=True),
+    sa.Column("protections", sa.Integer),
+    sa.Column("bytes", _BIG),
+    sa.Column("min_interval_ms", sa.Integer),
+    _required("changes", _BIG, default=0),
+)
+
+# Work that one controller at a time does for all
+turns = _table(
+    "turns",
+    _required("name", sa.String(32), primary_key=True),
+    _required("taken_at", _BIG),
+)

@@ -1,0 +1,130 @@
+"""The Python client. It returns the API's documents as they are."""
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+from urllib.parse import quote
+
+from keystoneauth1 import adapter, exceptions, session
+
+SERVICE_TYPE = "continuous-protection"
+API_VERSION = "1.0"
+
+Document = dict[str, Any]
+
+_PAGE = 1000
+_POLL_SECONDS = 0.3
+_PATIENT_SECONDS = 120
+
+
+class ApiError(Exception):
+    def __init__(self, status: int, code: str, detail: str, request_id: str | None) -> None:
+        super().__init__(f"{detail} (HTTP {status})")
+        self.status, self.code, self.detail, self.request_id = status, code, detail, request_id
+
+
+def _path(*parts: object) -> str:
+    return "/v1" + "".join(f"/{quote(str(part), safe='')}" for part in parts)
+
+
+class Collection:
+    """One kind of resource. What the API does not offer for a kind raises ApiError."""
+
+    def __init__(self, client: "Client", singular: str, *path: str, key: str = "id") -> None:
+        self._client, self._singular, self._path, self._key = client, singular, path, key
+
+    def list(self, *, limit: int | None = None, **query: Any) -> Iterator[Document]:
+        """Follows the pages, up to `limit` items in all."""
+        while limit != 0:
+            page = self._client.request(
+                "GET", *self._path, **query, limit=min(limit or _PAGE, _PAGE)
+            )
+            yield from (items := page[self._path[-1]])
+            if not page["links"]:
+                return
+            query["marker"] = items[-1][self._key]
+            limit = limit and limit - len(items)
+
+    def _one(self, method: str, *rest: object, values: Document | None = None) -> Document:
+        body = None if values is None else {self._singular: values}
+        found: Document = self._client.request(method, *self._path, *rest, body=body)[
+            self._singular
+        ]
+        return found
+
+    def get(self, id: object) -> Document:
+        return self._one("GET", id)
+
+    def create(self, **values: Any) -> Document:
+        return self._one("POST", values=values)
+
+    def update(self, id: object, **values: Any) -> Document:
+        return self._one("PATCH", id, values=values)
+
+    def delete(self, id: object) -> None:
+        self._client.request("DELETE", *self._path, id)
+
+    def watch(self, id: object, is_over: Callable[[Document], bool]) -> Iterator[Document]:
+        """Yield it again and again until `is_over`, through a short outage of the service."""
+        heard_at = time.monotonic()
+        while True:
+            try:
+                found, heard_at = self.get(id), time.monotonic()
+            except ApiError as error:
+                if error.status < 429 or time.monotonic() > heard_at + _PATIENT_SECONDS:
+                    raise
+            else:
+                yield found
+                if is_over(found):
+                    return
+            time.sleep(_POLL_SECONDS)
+
+
+class Client:
+    def __init__(self, session: session.Session, **options: Any) -> None:
+        """`options` are keystoneauth's, such as `region_name` and `endpoint_override`."""
+        self._adapter = adapter.Adapter(
+            session, service_type=SERVICE_TYPE, default_microversion=API_VERSION, **options
+        )
+        self.policies = Collection(self, "policy", "policies")
+        self.protections = Collection(self, "protection", "protections")
+        self.restores = Collection(self, "restore", "restores")
+        self.quotas = Collection(self, "quota", "quotas")
+        self.services = Collection(self, "service", "services", key="host")
+
+    def request(self, method: str, *path: object, body: object = None, **query: Any) -> Any:
+        given = {name: value for name, value in query.items() if value is not None}
+        try:
+            reply = self._adapter.request(
+                _path(*path),
+                method,
+                json=body,
+                params=given,
+                raise_exc=False,
+                # A request that gets 429 has had no effect.
+                retriable_status_codes=[429],
+                status_code_retries=4,
+            )
+        except exceptions.ConnectionError as error:
+            raise ApiError(503, "", f"ConSnap's API does not answer: {error}", None) from None
+        if reply.ok:
+            return reply.json() if reply.content else None
+        try:
+            first = reply.json()["errors"][0]
+            raise ApiError(reply.status_code, first["code"], first["detail"], first["request_id"])
+        except (LookupError, TypeError, ValueError):
+            raise ApiError(reply.status_code, "", reply.reason, None) from None
+
+    def points(self, protection_id: str) -> Collection:
+        return Collection(self, "point", "protections", protection_id, "points")
+
+    def timeline(self, protection_id: str, **query: Any) -> Document:
+        found: Document = self.request("GET", "protections", protection_id, "timeline", **query)
+        return dict(found["timeline"])
+
+    def preview(self, interval: str, retention: str) -> Document:
+        body = {"preview": {"interval": interval, "retention": retention}}
+        return dict(self.request("POST", "retention-preview", body=body)["preview"])
+
+    def undo(self, restore_id: str) -> Document:
+        return dict(self.request("POST", "restores", restore_id, "undo")["restore"])

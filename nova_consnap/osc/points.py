@@ -1,0 +1,101 @@
+import argparse
+
+from nova_consnap.osc import common
+from nova_consnap.osc.client import Collection
+from nova_consnap.osc.common import Table
+
+
+def _add_protection(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("protection", metavar="<protection>", help=common.PROTECTION_HELP)
+
+
+def _add_range(parser: argparse.ArgumentParser) -> None:
+    for name, word in (("--since", "from"), ("--until", "before")):
+        text = f"{word} this time, such as 14:30 or '5 minutes ago'"
+        parser.add_argument(name, type=common.moment, metavar="<time>", help=text)
+
+
+class _OfPoint(common.Command):
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        _add_protection(parser)
+        parser.add_argument("point", metavar="<point>", help="its id, or its pin's name")
+
+    def locate(self, args: argparse.Namespace) -> tuple[Collection, int]:
+        protection = self.protection(args.protection)
+        return self.api.points(protection["id"]), self.point_id(protection, args.point)
+
+
+class Create(common.ShowOne):
+    """Take a point now"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        _add_protection(parser)
+        parser.add_argument(
+            "--pin", dest="pinned", action="store_const", const=True, help="keep it"
+        )
+        parser.add_argument("--name", metavar="<name>", help="pin it under this name")
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        points = self.api.points(self.protection(parsed_args.protection)["id"])
+        return common.details(points.create(**common.picked(parsed_args, "pinned", "name")))
+
+
+class List(common.Lister):
+    """List a protection's points, oldest first"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        _add_protection(parser)
+        _add_range(parser)
+        parser.add_argument("--pinned", action="store_true", help="only those that are pinned")
+        common.add_paging(parser, all_projects=False)
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        query = common.picked(parsed_args, "since", "until", "pinned", "limit", "marker")
+        found = self.api.points(self.protection(parsed_args.protection)["id"]).list(**query)
+        return common.table(found, "id", "taken_at", "kind", "changed_bytes", "pinned", "name")
+
+
+class Timeline(common.Lister):
+    """Show how much changed when"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        _add_protection(parser)
+        _add_range(parser)
+        parser.add_argument(
+            "--buckets", type=common.positive, default=20, metavar="<count>", help="default: 20"
+        )
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        query = common.picked(parsed_args, "since", "until", "buckets")
+        timeline = self.api.timeline(self.protection(parsed_args.protection)["id"], **query)
+        return common.table(
+            timeline["buckets"], "start", "points", "changed_bytes", "last_point_id"
+        )
+
+
+class Show(_OfPoint, common.ShowOne):
+    """Show a point"""
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        points, point_id = self.locate(parsed_args)
+        return common.details(points.get(point_id))
+
+
+class Pin(_OfPoint):
+    """Keep a point, whatever the retention and the cap say"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--name", metavar="<name>", help="accepted in place of its id")
+
+    def take_action(self, parsed_args: argparse.Namespace) -> None:
+        points, point_id = self.locate(parsed_args)
+        points.update(point_id, pinned=True, **common.picked(parsed_args, "name"))
+
+
+class Unpin(_OfPoint):
+    """Let the retention decide about a point again"""
+
+    def take_action(self, parsed_args: argparse.Namespace) -> None:
+        points, point_id = self.locate(parsed_args)
+        points.update(point_id, pinned=False)

@@ -1,0 +1,71 @@
+import argparse
+import re
+
+from osc_lib.exceptions import CommandError
+
+from consnap_agent import units
+from nova_consnap.osc import common
+from nova_consnap.osc.common import Table
+
+
+def _size(text: str) -> int:
+    return -1 if text.strip() == "-1" else units.parse_size(text)
+
+
+def _milliseconds(text: str) -> int:
+    return -(-units.parse_duration(text) // units.MILLISECOND)
+
+
+class _OfProject(common.Command):
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("project", nargs="?", metavar="<project>", help="default: your own")
+
+    def project_id(self, args: argparse.Namespace) -> str:
+        own = self.clients.auth_ref
+        if args.project in (None, own.project_name):
+            return str(own.project_id)
+        if re.fullmatch("[0-9a-f]{32}", args.project):
+            return str(args.project)
+        return str(self.clients.sdk_connection.identity.find_project(args.project, False).id)
+
+
+class Show(_OfProject, common.ShowOne):
+    """Show a project's quotas, and what it uses"""
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        quota = self.api.quotas.get(self.project_id(parsed_args))
+        used = {f"used_{name}": value for name, value in quota.pop("usage").items()}
+        return common.details(quota | used)
+
+
+class Set(_OfProject):
+    """Set a project's quotas"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--protections", type=int, metavar="<count>", help="-1 for any")
+        parser.add_argument(
+            "--bytes",
+            type=common.typed(_size),
+            metavar="<size>",
+            help="for the sum of the size caps, such as 500GB; -1 for any",
+        )
+        parser.add_argument(
+            "--min-interval",
+            dest="min_interval_ms",
+            type=common.typed(_milliseconds),
+            metavar="<duration>",
+            help="the shortest interval, such as 100ms",
+        )
+
+    def take_action(self, parsed_args: argparse.Namespace) -> None:
+        if not (values := common.picked(parsed_args, "protections", "bytes", "min_interval_ms")):
+            raise CommandError("say what to change; --help lists the options")
+        self.api.quotas.update(self.project_id(parsed_args), **values)
+
+
+class Delete(_OfProject):
+    """Give a project the default quotas again"""
+
+    def take_action(self, parsed_args: argparse.Namespace) -> None:
+        self.api.quotas.delete(self.project_id(parsed_args))

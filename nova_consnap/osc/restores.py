@@ -1,0 +1,127 @@
+import argparse
+from typing import Any
+
+from osc_lib.exceptions import CommandError
+
+from nova_consnap.osc import common
+from nova_consnap.osc.client import Document
+from nova_consnap.osc.common import Table
+
+
+def _tagged(kind: str) -> Any:
+    """--network and --port share one list, to keep their order."""
+    return lambda text: (kind, text)
+
+
+class _Starting(common.ShowOne):
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("--wait", action="store_true", help="until it is over, with progress")
+
+    def conclude(self, restore: Document, wait: bool) -> Table:
+        if not wait:
+            return common.details(restore)
+        self.say(f"restore {restore['id']}: to the point of {restore['point_taken_at']}")
+        phase = None
+        for now in self.api.restores.watch(restore["id"], lambda now: now["status"] != "running"):
+            if now["status"] == "failed":
+                raise CommandError(f"the restore failed: {now['reason']}")
+            if phase != (phase := now["phase"]):
+                self.say(f"{now['progress']:3}%  {phase}")
+        if now["undo_point_id"]:
+            self.say(f"to undo: openstack consnap restore undo {now['id']}")
+        return common.details(now)
+
+
+class Create(_Starting):
+    """Return a server to a point, or make a new server from one"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("protection", metavar="<protection>", help=common.PROTECTION_HELP)
+        when = parser.add_mutually_exclusive_group(required=True)
+        when.add_argument(
+            "--at",
+            type=common.moment,
+            metavar="<time>",
+            help="the last point at or before this, such as '5 minutes ago', 14:30 or now",
+        )
+        when.add_argument("--point", metavar="<point>", help="its id, or its pin's name")
+        super().add_arguments(parser)
+
+        new = parser.add_argument_group("for a new server, which leaves the old one as it is")
+        new.add_argument("--new-server", metavar="<name>", help="its name")
+        new.add_argument("--flavor", metavar="<flavor>", help="if the point's is gone")
+        new.add_argument("--image", metavar="<image>", help="if the point's is gone")
+        for kind in ("network", "port"):
+            new.add_argument(
+                f"--{kind}",
+                dest="nics",
+                action="append",
+                type=_tagged(kind),
+                metavar=f"<{kind}>",
+                help="for each port of the point, in order (default: the same networks)",
+            )
+
+    def _nic(self, kind: str, text: str) -> Document:
+        found = getattr(self.clients.network, f"find_{kind}")(text, ignore_missing=False)
+        return {"port" if kind == "port" else "uuid": found.id}
+
+    def _new_server(self, args: argparse.Namespace) -> Document:
+        wishes: Document = {"name": args.new_server}
+        if args.flavor:
+            wishes["flavor_id"] = self.clients.compute.find_flavor(args.flavor, False).id
+        if args.image:
+            wishes["image_id"] = self.clients.image.find_image(args.image, False).id
+        if args.nics:
+            wishes["networks"] = [self._nic(*nic) for nic in args.nics]
+        return wishes
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        args = parsed_args
+        if args.new_server is None and (args.flavor or args.image or args.nics):
+            raise CommandError("--flavor, --image, --network and --port need --new-server")
+        protection = self.protection(args.protection)
+        values: Document = (
+            {"at": args.at} if args.at else {"point_id": self.point_id(protection, args.point)}
+        )
+        if args.new_server is not None:
+            values["new_server"] = self._new_server(args)
+        restore = self.api.restores.create(protection_id=protection["id"], **values)
+        return self.conclude(restore, args.wait)
+
+
+class Undo(_Starting):
+    """Return a server to how it was just before a restore"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("restore", metavar="<restore>", help="its id")
+        super().add_arguments(parser)
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        return self.conclude(self.api.undo(parsed_args.restore.strip().lower()), parsed_args.wait)
+
+
+class Show(_Starting):
+    """Show a restore"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("restore", metavar="<restore>", help="its id")
+        super().add_arguments(parser)
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        restore = self.api.restores.get(parsed_args.restore.strip().lower())
+        return self.conclude(restore, parsed_args.wait)
+
+
+class List(common.Lister):
+    """List restores, newest first"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("--protection", metavar="<protection>", help=common.PROTECTION_HELP)
+        common.add_paging(parser)
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        query = common.picked(parsed_args, "limit", "marker", "all_projects")
+        if parsed_args.protection:
+            query["protection_id"] = self.protection(parsed_args.protection)["id"]
+        names = ("id", "server_id", "point_taken_at", "status", "progress", "method", "reason")
+        return common.table(self.api.restores.list(**query), *names)

@@ -1,0 +1,24 @@
+"""The driver's options, in nova.conf."""
+
+from oslo_config import cfg
+
+from consnap_agent.service import handover
+
+GROUP = "consnap"
+OPTIONS: list[cfg.Opt] = [
+    cfg.StrOpt(
+        "emulator",
+        default="/usr/local/lib/consnap/qemu-system-x86_64",
+        help="The patched QEMU. For live migration, every host needs it at the same path.",
+    ),
+    cfg.StrOpt(
+        "handover_dir",
+        default=handover.DEFAULT_FOLDER,
+        help="The same as the agent's [agent] handover_dir.",
+    ),
+]
+
+
+def list_opts() -> list[tuple[str, list[cfg.Opt]]]:
+    """For oslo-config-generator."""
+    return [(GROUP, OPTIONS)]

@@ -1,0 +1,170 @@
+"""A controller's parts on SQLite, with Nova, the agents and the clock under a test's control."""
+
+import dataclasses
+import tempfile
+import time
+import unittest
+import uuid
+from unittest import mock
+
+from oslo_context.context import RequestContext
+from oslo_messaging import ExpectedException
+
+from consnap_agent.service import messages
+from consnap_agent.service.refusals import Unavailable
+from consnap_agent.units import SECOND
+from nova_consnap import conf
+from nova_consnap.controller import assembly
+from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.nova import Nova, Server
+from nova_consnap.db import migration
+from nova_consnap.db.database import Database
+
+ALICE = RequestContext(project_id="alpha", overwrite=False)
+BOB = RequestContext(project_id="beta", overwrite=False)
+ADMIN = RequestContext(project_id="admin", is_admin=True, overwrite=False)
+SIZES = {"ram": 192, "vcpus": 1, "disk": 1, "ephemeral": 0, "swap": 0}
+MAC = "fa:16:3e:00:00:01"
+HARDWARE = {
+    "flavor_id": "small",
+    "flavor_name": "small",
+    "sizes": SIZES,
+    "image_id": "image",
+    "disks": {"vda": "disk"},
+    "macs": [MAC],
+    "bound_to_host": [],
+}
+
+
+def server(host="a", **changes):
+    usual = Server(
+        str(uuid.uuid4()), "web", "alpha", host, "ACTIVE", None, False, SIZES, frozenset(), [], ""
+    )
+    return dataclasses.replace(usual, **changes)
+
+
+class FakeNova(Nova):
+    def __init__(self):
+        self.servers, self.reboots, self.lookups = {}, [], 0
+
+    def add(self, **values):
+        added = server(**values)
+        self.servers[added.id] = added
+        return added.id
+
+    def change(self, server_id, **changes):
+        self.servers[server_id] = dataclasses.replace(self.servers[server_id], **changes)
+
+    def server(self, server_id):
+        self.lookups += 1
+        return self.servers.get(server_id)
+
+    def networks(self, server_id):
+        return {MAC: "network"}
+
+    def flavor_sizes(self, tenant, flavor_id):
+        return SIZES
+
+    def create_server(self, tenant, request):
+        return self.add(host=request["host"], status="BUILD", task="spawning")
+
+    def hard_reboot(self, server_id):
+        self.reboots.append(server_id)
+        self.change(server_id, task="rebooting_hard")
+
+    def delete_server(self, server_id):
+        del self.servers[server_id]
+
+
+class FakeAgents:
+    """Keeps each host's assignments, and every cast."""
+
+    def __init__(self):
+        self.assigned, self.casts, self.answers = {}, [], {}
+        self.is_cut_off = False
+
+    def cast(self, method, args, server=None, fanout=False):
+        if self.is_cut_off:
+            raise Unavailable("the compute node does not answer")
+        self.casts.append((method, server, args))
+        if method == "work.assign":
+            self.assigned[server] = args["assignments"]
+
+    def call(self, context, method, args, **to):
+        if self.is_cut_off:
+            raise Unavailable("the compute node does not answer")
+        return self.answers[method]
+
+
+class ControllerTest(unittest.TestCase):
+    def setUp(self):
+        self.now = 1_800_000_000 * SECOND
+        self.enterContext(mock.patch.object(time, "time_ns", self._tick))
+        self.conf = conf.parse(conf.create(), [], [])
+        folder = self.enterContext(tempfile.TemporaryDirectory())
+        self.conf.set_override("connection", f"sqlite:///{folder}/db", "database")
+        self.conf.set_override("sqlite_synchronous", False, "database")
+        self.nova, self.agents = FakeNova(), FakeAgents()
+        self.cloud = Cloud(self.conf, Database(self.conf), self.agents, self.nova, mock.Mock())
+        self.addCleanup(self.cloud.db.engine.dispose)
+        migration.sync(self.cloud.db)
+        for endpoint in assembly.endpoints(self.cloud, lambda: None):
+            setattr(self, endpoint.target.namespace, _Direct(endpoint))
+
+    def _tick(self):
+        self.now += 1000
+        return self.now
+
+    def report(self, host="a", pool="pool", sizes=None, **changes):
+        """As the host's agent would, of what it has been told."""
+        assigned = self.agents.assigned.get(host, [])
+        summary = {"state": "protecting", "reason": "", "achieved_interval": 1, "pause": 1}
+        summary |= {"oldest_at": 1, "newest_at": self.now, "newest_id": 9}
+        report = {
+            "host": host,
+            "version": "1",
+            "pool_id": pool,
+            "capacity": 100,
+            "free": 90,
+            "abilities": {},
+            "period": 15 * SECOND,
+            "digest": messages.digest(
+                (each["store"], each["generation"], each["policy"]["revision"]) for each in assigned
+            ),
+            "summaries": [
+                summary | {"store": a["store"], "size": (sizes or {}).get(a["protection_id"], 1)}
+                for a in assigned
+            ],
+            "doubtful": [],
+            "strangers": [],
+            "leases": [],
+        }
+        self.services.report(None, report | changes, self._tick())
+
+    def protect(self, host="a", policy_id=None):
+        return self.protections.create(ALICE, self.nova.add(host=host), policy_id)
+
+    def policy(self, context=ALICE, is_public=False, **values):
+        usual = {
+            "name": str(uuid.uuid4()),
+            "interval": SECOND,
+            "retention": "all:1h",
+            "max_size": 10**9,
+        }
+        return self.policies.create(context, usual | values, is_public)
+
+
+class _Direct:
+    """Calls an endpoint, and raises its refusals as a caller would see them."""
+
+    def __init__(self, endpoint):
+        self._endpoint = endpoint
+
+    def __getattr__(self, name):
+        def call(*arguments, **options):
+            try:
+                return getattr(self._endpoint, name)(*arguments, **options)
+            except ExpectedException as error:
+                raise error.exc_info[1] from None
+
+        return call
