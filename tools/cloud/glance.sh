@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# Glance.
+
+GLANCE_URL=http://$CONTROLLER:9292
+
+configure_glance() {
+    mkdir -p "$CONSNAP_CLOUD"/glance/{images,staging,tasks}
+    cat >"$ETC/glance-api.conf" <<END
+[DEFAULT]
+enabled_backends = files:file
+worker_self_reference_url = $GLANCE_URL
+
+$(database_section glance)
+
+$(authtoken_section)
+
+[paste_deploy]
+flavor = keystone
+config_file = $VENV/etc/glance/glance-api-paste.ini
+
+[glance_store]
+default_backend = files
+
+[files]
+filesystem_store_datadir = $CONSNAP_CLOUD/glance/images
+
+[os_glance_staging_store]
+filesystem_store_datadir = $CONSNAP_CLOUD/glance/staging
+
+[os_glance_tasks_store]
+filesystem_store_datadir = $CONSNAP_CLOUD/glance/tasks
+END
+}
+
+migrate_glance() {
+    step glance glance-manage --config-file "$ETC/glance-api.conf" db sync
+}
+
+service_glance() {
+    OS_GLANCE_CONFIG_DIR=$ETC exec_wsgi 9292 glance.wsgi.api
+}
+
+ready_glance() {
+    answers "$GLANCE_URL"
+}
