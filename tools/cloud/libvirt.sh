@@ -9,6 +9,12 @@ configure_libvirt() {
             mkdir -p "$folder$path"
             on_host "$n" mount --bind "$folder$path" "$path"
         done
+        # If root can open /dev/kvm and QEMU's user cannot, libvirt never trusts what it has
+        # learnt of QEMU, and each boot takes 15 s more. The guests do not use KVM.
+        if [[ -e /dev/kvm ]]; then
+            install -m 0 /dev/null "$folder/no-kvm"
+            on_host "$n" mount --bind "$folder/no-kvm" /dev/kvm
+        fi
         ln -s run/libvirt/libvirt-sock "$folder/libvirt-sock"
         # Migration refuses two hosts with one UUID. The socket is in the file system, which
         # the machine's other users can see.

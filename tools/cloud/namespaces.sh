@@ -79,6 +79,8 @@ set_up_network() {
     local n
     hostname controller
     mount -t tmpfs -o mode=755 run /run
+    # Unmounted rather than covered, or libvirt would seek the machine's cgroups in it.
+    umount --lazy /sys
     mount -t sysfs sysfs /sys
     mkdir -m 1777 /run/tmp /run/lock
     printf '%s\n' "127.0.0.1 localhost" "$CONTROLLER controller" >"$ETC/hosts"

@@ -54,6 +54,10 @@ $(auth_options)
 [neutron]
 $(auth_options)
 
+[workarounds]
+# In a live migration, the inspection takes a Linux kernel for a disk with a damaged MBR.
+disable_deep_image_inspection = true
+
 [vnc]
 enabled = false
 
