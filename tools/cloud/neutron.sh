@@ -79,8 +79,10 @@ service_ovsdb() {
     exec on_host "$1" ovsdb-server "$HOST_STATE/ovs.db" --remote="p$OVSDB"
 }
 
+# Without TSO the switch forgets that a guest left its checksums open, and TCP and UDP fail.
 ready_ovsdb() {
     on_host "$1" ovs-vsctl --no-wait init \
+        -- set Open_vSwitch . other_config:userspace-tso-enable=true \
         -- --may-exist add-br br-data -- set bridge br-data datapath_type=netdev \
         -- --may-exist add-port br-data data
 }

@@ -58,6 +58,10 @@ $(auth_options)
 # In a live migration, the inspection takes a Linux kernel for a disk with a damaged MBR.
 disable_deep_image_inspection = true
 
+[compute]
+# Neutron sees a port on the new host only once QEMU runs there.
+live_migration_wait_for_vif_plug = false
+
 [vnc]
 enabled = false
 
