@@ -48,7 +48,8 @@ class Agent:
         self._version = metadata.version("consnap")
         self._domains = Domains()
         self._domain_ids: dict[str, int | None] = {}
-        self._has_libvirt = False
+        self._has_looked = False
+        self._libvirt_failure = ""
         self._claimed: dict[str, tuple[Assignment, bool]] = {}
         self._guard_at = self._report_at = 0.0
         self._reported: object = None
@@ -74,11 +75,12 @@ class Agent:
 
     def _supervise(self) -> None:
         try:
-            self._domain_ids, self._has_libvirt = self._domains.ids(), True
+            self._domain_ids, self._libvirt_failure = self._domains.ids(), ""
         except MonitorError as error:
-            if self._has_libvirt:
+            if str(error) != self._libvirt_failure:
                 LOG.warning("%s", error)
-            self._has_libvirt = False
+            self._libvirt_failure = str(error)
+        self._has_looked = True
 
         owned = self._owned()
         running = {
@@ -103,7 +105,7 @@ class Agent:
             self.reclamations.guard(owned, shares[_RECLAMATION])
 
     def _state(self, assignment: Assignment) -> tuple[str, str]:
-        if not self._has_libvirt:
+        if self._libvirt_failure:
             return "blocked", "libvirt does not answer on the server's host"
         is_running = bool(self._domain_ids.get(assignment["server_id"]))
         return health.judge(assignment, is_running, self.workers.by_store.get(assignment["store"]))
@@ -136,6 +138,8 @@ class Agent:
         return not definition or not known >= set(hardware.describe(definition)["macs"])
 
     def _report_if_due(self) -> None:
+        if not self._has_looked:
+            return
         while self.reclamations.finished:
             self._controller.cast("services.reclaimed", {"result": self.reclamations.finished[0]})
             self.reclamations.finished.popleft()
@@ -154,7 +158,7 @@ class Agent:
             free=free,
             abilities=Abilities(
                 engine=self._engine,
-                libvirt=self._has_libvirt,
+                libvirt=not self._libvirt_failure,
                 userfaultfd=self.setup.userfaultfd is not None,
             ),
             period=self._report_seconds * SECOND,

@@ -74,7 +74,8 @@ class _Job:
 
     def _rewind(self) -> None:
         settings, text = self._setup.settings(), str(self._order["point"])
-        rewind_request.rewind(self._address, self._store, settings, text, LOG.info)
+        _, result = rewind_request.rewind(self._address, self._store, settings, text, LOG.info)
+        LOG.info("Restore %s: %s", self._order["id"], result)
 
     def _try_rewind(self) -> bool:
         if not self._domains.ids().get(self._server_id):

@@ -8,7 +8,7 @@ import sys
 from typing import TypedDict
 
 from consnap_agent.conf import Settings
-from consnap_agent.errors import ConSnapError
+from consnap_agent.errors import ConSnapError, MonitorError
 from consnap_agent.flush import FlushMode
 from consnap_agent.lines import Lines
 from consnap_agent.monitors.address import Address
@@ -54,7 +54,10 @@ def _main() -> int:
     try:
         protection.run()
     except (ConSnapError, OSError) as error:
-        tell(error=str(error)[:500], kind=type(error).__name__)
+        # A VM that stops is no failure.
+        if isinstance(error, MonitorError) and protection.progress.points:
+            return 0
+        tell(error=str(error)[:500])
         return 1
     return 0
 

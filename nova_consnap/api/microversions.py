@@ -13,7 +13,8 @@ VERSIONS = ["1.0"]
 
 
 def negotiate(request: Request) -> str:
-    wanted = microversion_parse.get_version(list(request.headers), SERVICE_TYPE) or VERSIONS[0]
+    header = {HEADER: request.headers.get(HEADER, "")}
+    wanted = microversion_parse.get_version(header, SERVICE_TYPE) or VERSIONS[0]
     if wanted.lower() == "latest":
         return VERSIONS[-1]
     try:

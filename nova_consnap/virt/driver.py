@@ -79,10 +79,7 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
         try:
             yield
         finally:
-            restore = self._restores.pop(instance.uuid, None)
-        for mac in restore.new_macs if restore else ():
-            assert restore
-            self._replug(instance, mac, definitions.interface(restore.definition, mac))
+            self._restores.pop(instance.uuid, None)
 
     def spawn(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
         with self._taking_an_offer(instance):
@@ -91,6 +88,18 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
     def _hard_reboot(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
         with self._taking_an_offer(instance):
             super()._hard_reboot(context, instance, *args, **kwargs)
+
+    def _create_guest_with_network(
+        self, context: Any, xml: str, instance: Any, network_info: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        create = super()._create_guest_with_network
+        guest = create(context, xml, instance, network_info, *args, **kwargs)
+        if restore := self._restores.get(instance.uuid):
+            for vif in network_info:
+                if vif["address"] in restore.new_macs:
+                    port = definitions.interface(restore.definition, vif["address"])
+                    self._replug(instance, guest, vif, port)
+        return guest
 
     def _create_guest(
         self,
@@ -150,9 +159,9 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
             )
         return outcome == "loaded"
 
-    def _replug(self, instance: Any, mac: str, port: str) -> None:
+    def _replug(self, instance: Any, guest: Any, vif: Any, port: str) -> None:
         """A NIC's address is part of the point, so the guest learns another only from a new NIC."""
-        guest, live = self._host.get_guest(instance), libvirt.VIR_DOMAIN_AFFECT_LIVE
+        mac, live = vif["address"], libvirt.VIR_DOMAIN_AFFECT_LIVE
         give_up_at = time.monotonic() + _UNPLUG_SECONDS
         try:
             guest._domain.detachDeviceFlags(port, live)
@@ -160,6 +169,9 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
                 if time.monotonic() > give_up_at:
                     raise TimeoutError("the guest does not let go of it")
                 time.sleep(_POLL_SECONDS)
+            # The switch may not notice that a tap device of the same name is another.
+            self.vif_driver.unplug(instance, vif)
+            self.vif_driver.plug(instance, vif)
             guest._domain.attachDeviceFlags(port, live)
-        except (libvirt.libvirtError, TimeoutError) as error:
+        except (libvirt.libvirtError, exception.NovaException, TimeoutError) as error:
             LOG.warning("Port %s stays down until a hard reboot: %s", mac, error, instance=instance)

@@ -1,0 +1,109 @@
+"""What the operator sees and relies on."""
+
+import json
+import re
+from pathlib import Path
+
+import kombu
+import pytest
+import requests
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.cloud import rig
+
+
+@pytest.fixture(scope="module")
+def one(module_tenancy):
+    return module_tenancy.protected(interval="200ms", retention="all:3s,2s:1h")
+
+
+def test_the_agent_is_not_root_and_cannot_open_userfaultfd_by_itself(admin, one):
+    status = Path(f"/proc/{rig.pid_of('consnap-agent1')}/status").read_text()
+    assert re.search(r"Uid:\s+(\d+)", status)[1] != "0"
+    assert Path("/dev/userfaultfd").stat().st_mode & 0o077 == 0
+    assert Path("/proc/sys/vm/unprivileged_userfaultfd").read_text() == "0\n"
+    abilities = {"engine": "cow", "libvirt": True, "userfaultfd": True}
+    assert [each["abilities"] for each in admin.api.services.list()] == [abilities] * 2
+
+
+def test_the_controller_has_the_history_thinned(alice, one):
+    def is_thinned():
+        ids = [point["id"] for point in alice.api.points(one.protection["id"]).list(limit=3)]
+        return len(ids) == 3 and ids[2] > ids[1] + 1
+
+    rig.wait_for(is_thinned, "reclamation")
+    oldest = next(alice.api.points(one.protection["id"]).list(limit=1))
+    one.server.damage()
+    alice.restore(one.protection, oldest)
+    one.server.assert_at_work(one.pids)
+
+
+def test_health_metrics_and_the_upgrade_check(alice, one):
+    assert requests.get(f"{alice.url}/healthcheck", timeout=30).json() == {"status": "ok"}
+    text = requests.get("http://127.0.0.1:9791/metrics", timeout=30).text
+    samples = {
+        (sample.name, *sample.labels.values()): sample.value
+        for family in text_string_to_metric_families(text)
+        for sample in family.samples
+    }
+    assert samples["consnap_agent_up", "compute2"] == 1
+    assert samples["consnap_interval_seconds", alice.project_id, one.protection["id"]] == 0.2
+    assert samples["consnap_history_bytes", alice.project_id, one.protection["id"]] > 10**6
+    assert rig.manage("consnap-status", "upgrade", "check").stdout.count("Success") == 3
+
+
+def test_notifications_tell_of_changes_and_carry_no_token(alice, one):
+    done = alice.restore(one.protection, alice.point_now(one.protection))
+    url = re.search("transport_url = rabbit(.*)", (rig.STATE / "etc/consnap.conf").read_text())[1]
+    events = set()
+    with kombu.Connection(f"amqp{url}") as connection:
+
+        def has_ended():
+            while message := connection.default_channel.basic_get("consnap.info", no_ack=True):
+                event = json.loads(json.loads(message.body)["oslo.message"])
+                assert "token" not in json.dumps(event)
+                if one.protection["id"] in json.dumps(event["payload"]):
+                    events.add((event["event_type"], event["payload"].get("restore", {}).get("id")))
+            return ("consnap.restore.end", done["id"]) in events
+
+        rig.wait_for(has_ended, "the restore's notification")
+    kinds = {"protection.create", "protection.status", "point.create", "restore.start"}
+    assert {f"consnap.{kind}" for kind in kinds} <= {kind for kind, _ in events}
+
+
+def test_a_server_that_moves_to_another_pool_keeps_its_earlier_points(alice, admin, one, tenancy):
+    early, source = alice.point_now(one.protection, pinned=True), one.server.host
+    number = {"compute1": 2, "compute2": 1}[source]
+    override = rig.STATE / f"etc/consnap-agent{number}.conf.d/pool.conf"
+    memory = rig.STATE / f"compute{number}/consnap/pool.json"
+
+    def change_pool(text):
+        rig.services("stop", f"consnap-agent{number}")
+        override.write_text(text)
+        memory.unlink()
+        rig.services("start", f"consnap-agent{number}")
+        pools = 2 if text else 1
+        rig.wait_for(lambda: len({s["pool_id"] for s in admin.api.services.list()}) == pools, "it")
+
+    def delete_protection():
+        alice.api.protections.delete(one.protection["id"])
+        rig.wait_for(lambda: not list(alice.api.protections.list(server_id=one.server.id)), "it")
+
+    change_pool(f"[agent]\nstore_root = {rig.STATE}/host/consnap/own\n")
+    tenancy.stack.callback(change_pool, "")
+    tenancy.stack.callback(delete_protection)
+    one.server.act("os-migrateLive", {"host": None, "block_migration": "auto"}, by=admin)
+    late = alice.point_now(one.protection, pinned=True)
+    assert late["id"] > 10**12
+    pinned = [point["id"] for point in alice.api.points(one.protection["id"]).list(pinned=True)]
+    assert pinned[-2:] == [early["id"], late["id"]]
+
+    order = {"protection_id": one.protection["id"], "point_id": early["id"]}
+    assert "has moved" in rig.refusal(409, alice.api.restores.create, **order)
+    done = alice.restore(one.protection, early, new_server={"name": "from the old pool"})
+    copy = tenancy.adopt(done["server_id"])
+    assert copy.host == source
+    copy.assert_at_work(one.pids)
+    one.server.damage()
+    alice.restore(one.protection, late)
+    one.server.assert_at_work(one.pids)
