@@ -27,13 +27,25 @@ def new_id() -> str:
     return str(uuid.UUID(int=head << 64 | 2 << 62 | secrets.randbits(62)))
 
 
+def _full_unicode(connection: str) -> str:
+    """MySQL's `utf8`, which OpenStack's URLs name or get by default, cannot hold every name."""
+    try:
+        url = sa.make_url(connection)
+    except sa.exc.ArgumentError:
+        raise InvalidValue("[database] connection is not a database's URL") from None
+    if url.get_backend_name() not in ("mysql", "mariadb"):
+        return connection
+    return url.update_query_dict({"charset": "utf8mb4"}).render_as_string(hide_password=False)
+
+
 class Database:
     def __init__(self, conf: cfg.ConfigOpts) -> None:
         if not conf.database.connection:
             raise InvalidValue("there is no database; set [database] connection")
         self._context = enginefacade.transaction_context()
         # With no retries of its own, a database that is away gives a quick answer.
-        self._context.configure(**dict(conf.database) | {"max_retries": 0}, sqlite_fk=True)
+        options = {"connection": _full_unicode(conf.database.connection), "max_retries": 0}
+        self._context.configure(**dict(conf.database) | options, sqlite_fk=True)
         # SQLite fails a second writer where others would make it wait.
         is_sqlite = conf.database.connection.startswith("sqlite")
         self._turn = threading.RLock() if is_sqlite else contextlib.nullcontext()

@@ -1,5 +1,6 @@
 """The REST API, with real tokens: gabbi for what it should do, and schemathesis for the rest."""
 
+import contextlib
 import os
 import sys
 from concurrent import futures
@@ -10,6 +11,7 @@ import requests
 import yaml
 
 from nova_consnap.api.routes import ROUTES
+from nova_consnap.osc.client import ApiError
 from tests.cloud import rig
 
 BIN = Path(sys.executable).parent
@@ -137,33 +139,43 @@ def test_an_oversized_body_gets_413_even_in_chunks(alice, values):
         assert (reply.status_code, reply.json()["errors"][0]["code"]) == (413, "consnap.too_large")
 
 
+def check_roles(url, values, names):
+    routes = {route.name: route for route in ROUTES}
+    assert routes.keys() == MATRIX.keys()
+    tests = [test for name in names for test in role_tests(routes[name])]
+    gabbi(url, values, input=yaml.safe_dump({"tests": tests}))
+
+
+def test_each_route_for_each_role(alice, values):
+    """But for deleting the protection, which comes last."""
+    rig.Server(alice, values["SERVER_ID"]).act("lock")
+    check_roles(alice.url, values, [name for name in MATRIX if name != "protections:delete"])
+
+
 def test_schemathesis_finds_no_fault(alice, values, tmp_path):
-    """With real ids half of the time. It is kept from restoring or deleting what they name."""
+    """Once with made-up ids in an empty project, and once with real ones."""
     ids = "\n".join(f'{name.lower()} = "{values[name]}"' for name in PATH_VALUES[:4])
-    for config, more in (("", ""), (f"[parameters]\n{ids}\n", "|protections_delete|restores_undo")):
-        (tmp_path / "schemathesis.toml").write_text(config)
+    for role, config, options in (
+        ("STRANGER", "", ["--phases", "examples,coverage"]),
+        ("MEMBER", ids, ["--phases", "fuzzing", "--exclude-operation-id", "protections_delete"]),
+    ):
+        (tmp_path / "schemathesis.toml").write_text(f"[parameters]\n{config}\n")
         rig.run(
-            *(BIN / "schemathesis", "run", f"{alice.url}/openapi.json"),
-            *("--header", f"X-Auth-Token: {values['MEMBER']}", "--seed", 1, "--max-examples", 15),
-            *("--phases", "examples,coverage,fuzzing" if not config else "fuzzing"),
-            *("--exclude-operation-id-regex", f"^(points_create{more})$" if config else "^$"),
+            *(BIN / "schemathesis", "run", f"{alice.url}/openapi.json", *options),
+            *("--header", f"X-Auth-Token: {values[role]}", "--seed", 1, "--max-examples", 25),
             "--checks",
             "not_a_server_error,status_code_conformance,content_type_conformance,"
             "response_schema_conformance",
             cwd=tmp_path,
         )
-    for policy in alice.api.policies.list():
-        if not policy["is_public"] and not list(alice.api.protections.list(policy_id=policy["id"])):
-            alice.api.policies.delete(policy["id"])
+    for policy in rig.admin().api.policies.list(all_projects=True):
+        with contextlib.suppress(ApiError):
+            if not policy["is_public"]:
+                rig.admin().api.policies.delete(policy["id"])
 
 
-def test_each_route_for_each_role(alice, values):
-    routes = {route.name: route for route in ROUTES}
-    assert routes.keys() == MATRIX.keys()
-    server = rig.Server(alice, values["SERVER_ID"])
-    server.act("lock")
-    tests = [test for name in MATRIX for test in role_tests(routes[name])]
-    gabbi(alice.url, values, input=yaml.safe_dump({"tests": tests}))
+def test_deleting_a_protection_for_each_role(alice, values):
+    check_roles(alice.url, values, ["protections:delete"])
 
 
 def test_excess_requests_get_429_and_spare_other_projects(alice, values):

@@ -110,7 +110,9 @@ def test_a_new_server_runs_the_same_processes_at_its_own_address(alice, web, ten
     with copy.shell() as guest:
         rig.wait_for(lambda: mac in guest.run("cat /sys/class/net/*/address"), "the new NIC")
         guest.run(f"ip address add {address}/24 dev eth0 && ip link set eth0 up")
-        guest.run(f"for n in $(seq 30); do ping -c 1 -W 1 {web.port[1]} >/dev/null && exit; done; false")
+        guest.run(
+            f"for n in $(seq 30); do ping -c 1 -W 1 {web.port[1]} >/dev/null && exit; done; false"
+        )
     web.assert_at_work(web.pids)
     assert "delete that" in rig.refusal(409, alice.api.undo, done["id"])
 
