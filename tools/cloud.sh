@@ -165,10 +165,10 @@ boot() {
     echo "Starting Nova" >&2
     await placement
     launch nova-conductor nova-scheduler nova-api
-    await neutron-rpc "${HOSTS[@]/#/vswitchd}"
-    launch "${HOSTS[@]/#/neutron-agent}"
     await nova-conductor "${HOSTS[@]/#/libvirtd}"
     launch "${HOSTS[@]/#/nova-compute}"
+    await neutron-rpc "${HOSTS[@]/#/vswitchd}"
+    launch "${HOSTS[@]/#/neutron-agent}"
     await glance neutron-api nova-api
     step populate populate resources "$CONSNAP_GUEST"
     await nova-scheduler "${HOSTS[@]/#/nova-compute}"
@@ -207,7 +207,12 @@ start:* | stop:* | kill:*)
 # The script calls itself with these, as root or inside the namespaces.
 _up:1) up_as_root ;;
 _boot:1) boot ;;
-_start:* | _stop:* | _kill:*) "${1#_}_services" "${@:2}" ;;
+_start:*)
+    start_services "${@:2}"
+    await_heartbeats "${@:2}"
+    ;;
+_stop:*) stop_services "${@:2}" ;;
+_kill:*) kill_services "${@:2}" ;;
 _supervise:2) supervise "$2" ;;
 *) usage ;;
 esac

@@ -13,6 +13,8 @@ core_plugin = ml2
 transport_url = $TRANSPORT_URL
 api_paste_config = $VENV/etc/neutron/api-paste.ini
 state_path = /run/neutron
+default_log_levels = neutron.service=DEBUG,amqp=WARN,stevedore=WARN,keystoneauth=WARN
+rpc_response_timeout = 20
 rpc_workers = 1
 rpc_state_report_workers = 0
 dhcp_agent_notification = false
@@ -73,6 +75,10 @@ ready_neutron_api() {
 
 service_neutron_rpc() {
     exec neutron-rpc-server --config-file "$ETC/neutron.conf"
+}
+
+ready_neutron_rpc() {
+    logged neutron-rpc "RpcWorker start finished"
 }
 
 service_ovsdb() {

@@ -28,6 +28,8 @@ shutdown_timeout = 1
 graceful_shutdown_timeout = 25
 manager_shutdown_timeout = 15
 vif_plugging_timeout = 60
+# A heartbeat that a restart of RabbitMQ loses holds up the next for this long.
+rpc_response_timeout = 20
 report_interval = 4
 service_down_time = $SERVICE_DOWN_TIME
 periodic_fuzzy_delay = 0
@@ -150,8 +152,27 @@ service_nova_compute() {
 
 # After a long absence, the scheduler shuns a host until its first heartbeat.
 ready_nova_compute() {
-    logged "nova-compute$1" "$NOVA_STARTED" && [[ $(sql "
-        SELECT 1 FROM nova.services WHERE host = 'compute$1' AND NOT deleted
-        AND COALESCE(last_seen_up, created_at)
-            > UTC_TIMESTAMP() - INTERVAL $((SERVICE_DOWN_TIME - 6)) SECOND") ]]
+    logged "nova-compute$1" "$NOVA_STARTED" &&
+        seen_since "$1" $((EPOCHSECONDS - SERVICE_DOWN_TIME + 6))
+}
+
+# seen_since HOST TIME: has Nova heard from the host since this Unix time?
+seen_since() {
+    [[ $(sql "SELECT 1 FROM nova.services WHERE host = 'compute$1' AND NOT deleted
+        AND COALESCE(last_seen_up, created_at) > '$(date -u -d "@$2" '+%F %T')'") ]]
+}
+
+# await_heartbeats NAME...: if these services have just mended the path of the hosts'
+# heartbeats, wait for the next ones. No server can be booted until then.
+await_heartbeats() {
+    local path=(mariadb rabbitmq nova-conductor) name mended=false n now=$EPOCHSECONDS
+    for name in "${path[@]}"; do
+        is_running "$name" || return 0
+        [[ " $* " != *" $name "* ]] || mended=true
+    done
+    $mended || return 0
+    for n in "${HOSTS[@]}"; do
+        is_running "nova-compute$n" || continue
+        await_check "nova-compute$n" seen_since "$n" "$now"
+    done
 }

@@ -48,6 +48,11 @@ pid_of() {
     { read -r pid <"$CONSNAP_CLOUD/pid/$1"; } 2>/dev/null && echo "$pid"
 }
 
+is_running() {
+    local pid
+    pid=$(pid_of "$1") && kill -0 "$pid" 2>/dev/null
+}
+
 # Runs a service as a process group, and clears up after it however it ends.
 supervise() {
     local name=$1 call pid status=0
@@ -77,10 +82,10 @@ await_end() {
 
 # launch NAME...: start the services that are not running, without waiting for them.
 launch() {
-    local name pid log
+    local name log
     mkdir -p "$CONSNAP_CLOUD/started"
     for name; do
-        pid=$(pid_of "$name") && kill -0 "$pid" 2>/dev/null && continue
+        is_running "$name" && continue
         await_end "$name"
         log=$CONSNAP_CLOUD/log/$name.log
         echo "cloud.sh: starting $name at $(date '+%F %T')" >>"$log"
@@ -90,17 +95,23 @@ launch() {
     done
 }
 
+# await_check NAME COMMAND...: wait until a check of a service passes.
+await_check() {
+    local deadline=$((SECONDS + START_PATIENCE))
+    while :; do
+        [[ -e $CONSNAP_CLOUD/pid/$1 ]] || fail "$1" "has ended"
+        "${@:2}" &>/dev/null && return
+        ((SECONDS < deadline)) || fail "$1" "does not answer after $START_PATIENCE s"
+        sleep 0.2
+    done
+}
+
 # await NAME...: wait until the services answer.
 await() {
-    local name call deadline=$((SECONDS + START_PATIENCE))
+    local name call
     for name; do
         function_of ready "$name" || call=(true)
-        while :; do
-            [[ -e $CONSNAP_CLOUD/pid/$name ]] || fail "$name" "has ended"
-            "${call[@]}" &>/dev/null && break
-            ((SECONDS < deadline)) || fail "$name" "does not answer after $START_PATIENCE s"
-            sleep 0.2
-        done
+        await_check "$name" "${call[@]}"
     done
 }
 
