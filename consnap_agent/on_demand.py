@@ -13,8 +13,16 @@ _POLL_SECONDS = 0.05
 
 def ask(store: Store, patience_seconds: float) -> Point:
     """Return a point that was taken after this call began, on this host."""
-    asked_at, give_up_at = time.time_ns(), time.monotonic() + patience_seconds
     store.check_exists()
+    try:
+        with store.backend.lock(names.WANTED_LOCK):
+            return _wish(store, patience_seconds)
+    except BlockingIOError:
+        raise StoreError("a point has been asked for already; wait for it") from None
+
+
+def _wish(store: Store, patience_seconds: float) -> Point:
+    asked_at, give_up_at = time.time_ns(), time.monotonic() + patience_seconds
     store.backend.replace(names.WANTED, b"", durable=False)
     while time.monotonic() < give_up_at:
         with store.reading() as history:

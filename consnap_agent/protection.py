@@ -252,7 +252,8 @@ class Protection:
             if (left := wake_at - time.monotonic_ns()) <= 0 or self._interval_changed:
                 self._interval_changed = False
                 return
-            if self._capturer and on_demand.take_wish(self._store.backend):
+            is_allowed = time.monotonic_ns() >= self._flush.due
+            if self._capturer and is_allowed and on_demand.take_wish(self._store.backend):
                 self._run_epoch(self._capturer)
                 continue
             time.sleep(min(left, _REPORT_PERIOD) / SECOND)

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs a real OpenStack with two compute hosts on this machine, cut off from its network.
+# Runs a real OpenStack with ConSnap and two compute hosts on this machine, cut off from its network.
 set -euo pipefail
 
 usage() {
@@ -12,7 +12,6 @@ Usage: cloud.sh up               start a new cloud, installing what it needs
        cloud.sh kill NAME...     end services with SIGKILL
 
 CONSNAP_CLOUD is the state folder (now $CONSNAP_CLOUD).
-CONSNAP_CLOUD_HOOK=off leaves ConSnap out of the cloud.
 END
     exit 2
 }
@@ -57,13 +56,8 @@ PATH=$PATH:/usr/sbin:/sbin
 . "$PARTS/libvirt.sh"
 # shellcheck source=tools/cloud/nova.sh
 . "$PARTS/nova.sh"
-
-consnap_configure() { :; }
-consnap_start() { :; }
-if [[ ${CONSNAP_CLOUD_HOOK:-on} != off && -f $PARTS/consnap.sh ]]; then
-    # shellcheck source=/dev/null
-    . "$PARTS/consnap.sh"
-fi
+# shellcheck source=tools/cloud/consnap.sh
+. "$PARTS/consnap.sh"
 
 become_root() {
     [[ $EUID == 0 ]] && return

@@ -5,8 +5,9 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 .venv/bin/ruff check .
 .venv/bin/ruff format --check --quiet .
-shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh tools/cloud/consnap.sh \
-    kvm_patches/*.sh tests/guest/{build.sh,init}
+shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/*.sh \
+    tests/guest/{build.sh,init}
+shellcheck -x -a tools/cloud.sh tools/cloud/{install-dormant.sh,bin/*,remote/*}
 tools/generate.sh --check
 
 # checkpatch.pl comes with the source from which the binary was built.

@@ -78,7 +78,7 @@ class Agent:
             self._domain_ids, self._libvirt_failure = self._domains.ids(), ""
         except MonitorError as error:
             if str(error) != self._libvirt_failure:
-                LOG.warning("%s", error)
+                LOG.warning("%s", str(error))
             self._libvirt_failure = str(error)
         self._has_looked = True
 

@@ -34,7 +34,7 @@ class Loop:
                 # An outage is logged once, not at every step.
                 if repr(error) != last_failure:
                     expected = isinstance(error, ConSnapError | OSError)
-                    LOG.error("%s failed: %s", self._name, error, exc_info=not expected)
+                    LOG.error("%s failed: %s", self._name, str(error), exc_info=not expected)
                 last_failure = repr(error)
             self._woken.wait(self._seconds)
 

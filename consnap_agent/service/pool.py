@@ -85,7 +85,7 @@ class Pool:
                 if label["generation"] >= assignment["generation"]:
                     return False
                 # The old host may hang with its locks held. The journal fences it if it wakes.
-                for lock in (names.WRITER_LOCK, names.REQUEST_LOCK):
+                for lock in (names.WRITER_LOCK, names.REQUEST_LOCK, names.WANTED_LOCK):
                     self.store(name).backend.delete(lock)
             if label != assignment:
                 documents.write(folder, _LABEL, dict(assignment))

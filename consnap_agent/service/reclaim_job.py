@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import time
 
 from consnap_agent.errors import ConSnapError
@@ -58,4 +59,5 @@ def run(pool: Pool, job: Reclamation, rate: int) -> Reclaimed:
 if __name__ == "__main__":
     setup, arguments = Setup.of_child()
     os.nice(10)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
     print(json.dumps(run(setup.pool, **arguments)))

@@ -91,7 +91,8 @@ class Reclamations:
                 continue
             size = pool.store(name).size()
             pressed = size > cap or free < capacity * LOW_SPACE or now - last_at > NEGLECT_SECONDS
-            if pressed and size > last_size:
+            # A host that has lost the store without hearing of it may have an outdated policy.
+            if pressed and size > last_size and pool.label(name) == assignment:
                 needy.append((size - last_size, name, assignment["policy"]))
         if needy:
             _, name, policy = max(needy, key=lambda each: each[0])

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import oslo_messaging
+from kombu.exceptions import KombuError
 from oslo_config import cfg
 from oslo_context.context import RequestContext
 
@@ -68,7 +69,8 @@ class Client:
             return send(context or RequestContext(overwrite=False), name, **args)
         except oslo_messaging.RemoteError:
             raise
-        except (oslo_messaging.MessagingException, OSError) as error:
+        # oslo.messaging lets kombu's own through when it makes a new connection.
+        except (oslo_messaging.MessagingException, KombuError, OSError) as error:
             raise refusals.Unavailable(
                 f"{self._peer} does not answer; check whether the request took effect, and try "
                 "again later"

@@ -17,6 +17,7 @@ WRITER_LOCK = "writer.lock"
 READERS_LOCK = "readers.lock"
 RECLAIM_LOCK = "reclaim.lock"
 REQUEST_LOCK = "request.lock"
+WANTED_LOCK = "wanted.lock"
 
 SEGMENTS = "segments"
 INDEX = "index"

@@ -98,7 +98,7 @@ def rebuild(cloud: Cloud) -> Outcome:
     outcome, by_protection = Outcome(), collections.defaultdict(list)
     with cloud.db.transaction() as db:
         freshest_last = sa.select(services.c.pool_id, services.c.host).order_by(services.c.seen_at)
-        hosts = dict(db.execute(freshest_last))
+        hosts = {row.pool_id: row.host for row in db.execute(freshest_last)}
     for pool_id, host in hosts.items():
         try:
             for found in _survey(cloud, pool_id, host, outcome):

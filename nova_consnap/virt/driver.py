@@ -129,7 +129,7 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
             marked = definitions.with_mark(restore.definition, Mark(restore_id))
             guest = create(context, marked, instance, True, True, prepare_files)
         except (Incompatible, libvirt.libvirtError, OSError) as error:
-            LOG.warning("Cannot start the point's machine: %s", error, instance=instance)
+            LOG.warning("Cannot start the point's machine: %s", str(error), instance=instance)
             cause = (
                 str(error) if isinstance(error, Incompatible) else "the host cannot run the point"
             )

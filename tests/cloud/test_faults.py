@@ -145,9 +145,12 @@ def test_the_catalogue_is_rebuilt_from_the_stores(alice, pair):
     with pymysql.connect(unix_socket="/run/mysqld/mysqld.sock") as connection:
         connection.query("DROP DATABASE consnap")
         connection.query("CREATE DATABASE consnap")
-    assert "db sync" in rig.manage("consnap-status", "upgrade", "check", status=2).stdout
-    rig.manage("consnap-manage", "db", "sync")
-    rig.services("start", *CONTROLLERS)
+    try:
+        assert "out of date" in rig.manage("consnap-status", "upgrade", "check", status=2).stdout
+        assert "db sync" in rig.manage("consnap-controller", status=1).stderr
+    finally:
+        rig.manage("consnap-manage", "db", "sync")
+        rig.services("start", *CONTROLLERS)
     rig.wait_for(lambda: len(list(rig.admin().api.services.list())) == 2, "the agents")
     assert listed() == []
 

@@ -1,7 +1,10 @@
 """What the operator sees and relies on."""
 
+import contextlib
 import json
+import os
 import re
+import sys
 from pathlib import Path
 
 import kombu
@@ -9,7 +12,9 @@ import pytest
 import requests
 from prometheus_client.parser import text_string_to_metric_families
 
+from consnap_agent.store import names
 from tests.cloud import rig
+from tests.functional.rig import flip_a_bit, open_store
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +55,39 @@ def test_health_metrics_and_the_upgrade_check(alice, one):
     assert samples["consnap_interval_seconds", alice.project_id, one.protection["id"]] == 0.2
     assert samples["consnap_history_bytes", alice.project_id, one.protection["id"]] > 10**6
     assert rig.manage("consnap-status", "upgrade", "check").stdout.count("Success") == 3
+
+
+def test_the_wsgi_module_serves_the_api(admin):
+    program = (
+        "from werkzeug.test import Client; from nova_consnap.wsgi.api import application; "
+        "print(Client(application).get('/healthcheck').text)"
+    )
+    environment = os.environ | {"OS_CONSNAP_CONFIG_DIR": str(rig.STATE / "etc")}
+    assert '"ok"' in rig.run(sys.executable, "-c", program, env=environment).stdout
+
+
+def test_a_damaged_point_is_refused_before_a_stopped_server_is_started(alice, one):
+    path = rig.store_path(one.protection)
+    store = open_store(path)
+    # The lock keeps reclamation from moving the data into a pack.
+    with store.backend.lock(names.RECLAIM_LOCK, wait=True), contextlib.ExitStack() as mend:
+        os.chown(path / names.RECLAIM_LOCK, path.stat().st_uid, -1)
+        with one.server.shell() as guest:
+            guest.run("workload noise 1 | dd of=/dev/vda bs=1M seek=9 conv=fsync")
+        point = alice.point_now(one.protection, pinned=True)
+        one.server.act("os-stop", then="SHUTOFF")
+        with store.reading() as history:
+            record = history.point(point["id"])
+            shape, state = history.shape(record), history.state(record)
+        entry = state[shape.spans[shape.of_kind("disk")[0]]][9 * 16]
+        flip_a_bit(path, entry)
+        mend.callback(flip_a_bit, path, entry)
+        order = {"protection_id": one.protection["id"], "point_id": point["id"]}
+        failed = alice.wait_for_restore(alice.api.restores.create(**order))
+        assert "cannot be restored" in failed["reason"] and "`" not in failed["reason"]
+        assert one.server.show()["status"] == "SHUTOFF"
+    alice.restore(one.protection, point)
+    one.server.assert_at_work(one.pids)
 
 
 def test_notifications_tell_of_changes_and_carry_no_token(alice, one):

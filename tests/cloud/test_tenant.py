@@ -34,6 +34,13 @@ def restore(user, *arguments):
     return json.loads(result.stdout)
 
 
+def what_nova_logs_in(seconds):
+    starts = {name: len(rig.log(name)) for name in NOVA_LOGS}
+    time.sleep(seconds)
+    print(said := "".join(rig.log(name)[start:] for name, start in starts.items()))
+    return said
+
+
 def generation_id(server):
     question = json.dumps({"execute": "query-vm-generation-id"})
     return json.loads(rig.virsh(server.host, "qemu-monitor-command", server.id, question))["return"]
@@ -78,14 +85,9 @@ def test_a_stopped_server_is_restored_cold_and_stays_active_in_silence(alice, we
     alice.restore(web.protection, web.good)
 
     alice.wait_for_status(web.protection, "protecting")
-    lines, newest = (
-        [len(rig.log(name)) for name in NOVA_LOGS],
-        rig.stored_points(web.protection)[-1],
-    )
-    time.sleep(TWO_POWER_SYNCS)
-    said = "".join(rig.log(name)[start:] for name, start in zip(NOVA_LOGS, lines, strict=True))
-    # nova-compute's periodic cleaning talks by itself, but never of a server or a request.
-    assert [line for line in said.splitlines() if web.id in line or "GET /" in line] == []
+    newest = rig.stored_points(web.protection)[-1]
+    # Nova has rare periodic tasks of its own, which may fall into one stretch.
+    assert any(not what_nova_logs_in(TWO_POWER_SYNCS) for _ in range(3))
     assert rig.stored_points(web.protection)[-1].id > newest.id + 5
     assert (web.show()["status"], web.show()["OS-EXT-STS:power_state"]) == ("ACTIVE", 1)
     web.assert_at_work(web.pids)
@@ -115,6 +117,17 @@ def test_a_new_server_runs_the_same_processes_at_its_own_address(alice, web, ten
         )
     web.assert_at_work(web.pids)
     assert "delete that" in rig.refusal(409, alice.api.undo, done["id"])
+
+
+def test_a_point_that_the_driver_cannot_start_leaves_no_server_behind(alice, web):
+    plain = {"name": "no kernel", "disk_format": "raw", "container_format": "bare"}
+    image = alice.call("image", "POST", "/v2/images", plain)
+    upload = {"data": bytes(512), "headers": {"Content-Type": "application/octet-stream"}}
+    alice.session.put(image["file"], endpoint_filter={"service_type": "image"}, **upload)
+    order = {"protection_id": web.protection["id"], "point_id": web.good["id"]}
+    restore = alice.api.restores.create(**order, new_server={"name": "n", "image_id": image["id"]})
+    assert "boots in another way" in alice.wait_for_restore(restore)["reason"]
+    rig.wait_for(lambda: not rig.Server(alice, restore["server_id"]).exists(), "its deletion")
 
 
 def test_nothing_that_a_tenant_sets_makes_nova_restore(alice, bob, web):
