@@ -15,7 +15,6 @@ generate() {
     fi
 }
 
-# The libraries' own options are left to their own manuals, and to oslo-config-generator.
 options() {
     oslo-config-generator --wrap-width 80 "${@/#/--namespace=}"
 }

@@ -141,7 +141,7 @@ class Agent:
         if not self._has_looked:
             return
         while self.reclamations.finished:
-            self._controller.cast("services.reclaimed", {"result": self.reclamations.finished[0]})
+            self._controller.cast("reports.reclaimed", {"result": self.reclamations.finished[0]})
             self.reclamations.finished.popleft()
 
         assignments, domain_ids = list(self.assignments.by_store.values()), self._domain_ids
@@ -168,7 +168,7 @@ class Agent:
             strangers=[uuid for uuid, id in domain_ids.items() if id and uuid not in assigned],
             leases=self.reclamations.leases(),
         )
-        self._controller.cast("services.report", {"report": report, "sent_at": time.time_ns()})
+        self._controller.cast("reports.host", {"report": report, "sent_at": time.time_ns()})
         self._reported, self._report_at = news, time.monotonic() + self._report_seconds
 
     def end(self) -> None:

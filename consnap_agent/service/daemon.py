@@ -1,4 +1,4 @@
-"""Running as a daemon: loops in native threads, beside an RPC server."""
+"""Running as a daemon: loops in native threads, beside RPC servers."""
 
 import signal
 import sys
@@ -50,24 +50,26 @@ class Loop:
         self._thread.join(5)
 
 
-def _end(server: Any) -> None:
-    server.stop()
-    server.wait()
+def _end(servers: Sequence[Any]) -> None:
+    for server in servers:
+        server.stop()
+        server.wait()
 
 
-def serve(server: Any, loops: Sequence[Loop]) -> None:
+def serve(servers: Sequence[Any], loops: Sequence[Loop]) -> None:
     """Return on SIGTERM or SIGINT. The loops run even while the broker is away."""
     ended = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda number, frame: ended.set())
     for loop in loops:
         loop.start()
-    threading.Thread(target=server.start, daemon=True).start()
+    for server in servers:
+        threading.Thread(target=server.start, daemon=True).start()
     systemd.notify_once()
     LOG.info("Started")
 
     ended.wait()
-    ending = threading.Thread(target=_end, args=[server], daemon=True)
+    ending = threading.Thread(target=_end, args=[servers], daemon=True)
     ending.start()
     for loop in loops:
         loop.stop()

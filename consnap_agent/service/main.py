@@ -61,11 +61,11 @@ def _serve() -> None:
     try:
         with FileBackend(setup.state_dir).lock("agent.lock"):
             transport = rpc.transport(config)
-            controller = rpc.Client(transport, messages.CONTROLLER_TOPIC, "the controller", 10)
+            controller = rpc.Client(transport, messages.REPORT_TOPIC, "the controller", 10)
             agent = Agent(setup, controller, io_limit, options.report_interval)
             offered = [endpoints.Work(agent), endpoints.Stores(setup.pool)]
             server = rpc.server(transport, messages.AGENT_TOPIC, setup.host, offered)
-            daemon.serve(server, [agent.supervising, agent.reporting])
+            daemon.serve([server], [agent.supervising, agent.reporting])
             agent.end()
     except BlockingIOError:
         raise StoreError(f"another agent is using {setup.state_dir!r}; stop that one") from None

@@ -6,6 +6,8 @@ from typing import Literal, TypedDict
 
 AGENT_TOPIC = "consnap-agent"
 CONTROLLER_TOPIC = "consnap-controller"
+# A queue of their own, so that no tenant waits behind a backlog of them
+REPORT_TOPIC = "consnap-reports"
 # 1.0: the first
 RPC_VERSION = "1.0"
 

@@ -31,7 +31,5 @@ def parse(
 
 
 def list_opts() -> list[tuple[str, Sequence[cfg.Opt]]]:
-    """For oslo-config-generator."""
-    listed = {module.GROUP: module.OPTIONS for module in _MODULES}
-    listed[nova.GROUP] = nova.sample_options()
-    return list(listed.items())
+    """For oslo-config-generator. Those for Nova are keystoneauth's, and are listed apart."""
+    return [(module.GROUP, module.OPTIONS) for module in _MODULES if module is not nova]

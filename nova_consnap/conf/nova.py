@@ -12,6 +12,6 @@ cfg.set_defaults(
 )
 
 
-def sample_options() -> list[cfg.Opt]:
+def list_opts() -> list[tuple[str, list[cfg.Opt]]]:
     """With those of the usual way to log in, which keystoneauth registers by itself."""
-    return [*OPTIONS, *loading.get_auth_plugin_conf_options("v3password")]
+    return [(GROUP, [*OPTIONS, *loading.get_auth_plugin_conf_options("v3password")])]

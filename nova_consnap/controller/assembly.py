@@ -14,6 +14,7 @@ from nova_consnap.controller.points import Points
 from nova_consnap.controller.policies import Policies
 from nova_consnap.controller.protections import Protections
 from nova_consnap.controller.quotas import Quotas
+from nova_consnap.controller.reports import Reports
 from nova_consnap.controller.restores import Restores
 from nova_consnap.controller.services import Services
 from nova_consnap.db import migration
@@ -40,6 +41,9 @@ def serve(conf: cfg.ConfigOpts) -> None:
         )
     ]
     metrics.serve(cloud)
-    offered = endpoints(cloud, restores.wake)
-    server = rpc.server(transport, messages.CONTROLLER_TOPIC, conf.controller.host, offered)
-    daemon.serve(server, [restores, *loops])
+    by_topic = {
+        messages.CONTROLLER_TOPIC: endpoints(cloud, restores.wake),
+        messages.REPORT_TOPIC: [Reports(cloud)],
+    }
+    servers = [rpc.server(transport, t, conf.controller.host, each) for t, each in by_topic.items()]
+    daemon.serve(servers, [restores, *loops])

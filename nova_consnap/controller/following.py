@@ -23,6 +23,11 @@ _SELDOM = 5 * MINUTE
 _CLAIM = 30 * SECOND
 _BATCH = 50
 _FOLLOWED = protections.c.held_server_id.is_not(None) & ~protections.c.server_deleted
+_NOT_YET_DUE = sa.select(protections.c.id).where(
+    protections.c.held_server_id.in_(sa.bindparam("servers", expanding=True)),
+    _FOLLOWED,
+    protections.c.check_at.is_(None) | (protections.c.check_at > sa.bindparam("soon")),
+)
 
 
 def next_check(server: Server) -> int | None:
@@ -31,10 +36,8 @@ def next_check(server: Server) -> int | None:
 
 def doubt(db: sa.Connection, server_ids: Collection[str]) -> None:
     now = time.time_ns()
-    not_soon = protections.c.check_at.is_(None) | (protections.c.check_at > now + _CLAIM)
-    named = protections.c.held_server_id.in_(server_ids)
     # Most strangers are not protected, and updating by their ids would lock gaps for nothing.
-    if ids := db.scalars(sa.select(protections.c.id).where(named, _FOLLOWED, not_soon)).all():
+    if ids := db.scalars(_NOT_YET_DUE, {"servers": list(server_ids), "soon": now + _CLAIM}).all():
         db.execute(protections.update().where(protections.c.id.in_(ids)).values(check_at=now))
 
 

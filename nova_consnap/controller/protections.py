@@ -16,13 +16,14 @@ from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db.database import new_id
 from nova_consnap.db.tables import policies, protections, restores, services, stores
 
+# With an inner join, MariaDB begins with the policies, and reads every protection for one page.
 WITH_POLICY_AND_AGENT = sa.select(
     protections,
     policies.c.name.label("policy_name"),
     policies.c.interval,
     policies.c.max_size,
     services.c.up_until,
-).select_from(protections.join(policies).outerjoin(services, services.c.host == protections.c.host))
+).select_from(protections.outerjoin(policies).outerjoin(services, services.c.host == protections.c.host))
 
 
 def find(db: sa.Connection, context: RequestContext, protection_id: str) -> Row:

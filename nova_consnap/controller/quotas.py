@@ -34,7 +34,7 @@ def limits(cloud: Cloud, db: sa.Connection, project_id: str) -> dict[str, int]:
 def usage(db: sa.Connection, project_id: str) -> dict[str, int]:
     query = sa.select(sa.func.count(), sa.func.sum(policies.c.max_size))
     count, reserved = db.execute(
-        query.select_from(protections.join(policies)).where(protections.c.project_id == project_id)
+        query.select_from(protections.outerjoin(policies)).where(protections.c.project_id == project_id)
     ).one()
     return {"protections": count, "bytes": int(reserved or 0)}
 

@@ -1,109 +1,22 @@
-"""The agents: taking their reports, and showing them."""
+"""The agents, as the operator sees them."""
 
 import time
-from typing import Any
 
 import sqlalchemy as sa
 from oslo_context.context import RequestContext
-from oslo_db.exception import DBDuplicateEntry
-from oslo_log import log
 
-from consnap_agent.service import messages, rpc
-from consnap_agent.service.messages import Reclaimed, Report
+from consnap_agent.service import rpc
 from consnap_agent.service.refusals import Conflict
-from consnap_agent.units import MINUTE
-from nova_consnap.controller import assignments, following, scheduling, scope, views
+from nova_consnap.controller import scope, views
 from nova_consnap.controller.cloud import Cloud
-from nova_consnap.controller.protections import describe
 from nova_consnap.controller.scope import Document
-from nova_consnap.db.tables import leases, policies, protections, services, stores
-
-LOG = log.getLogger(__name__)
-
-_MISSED_REPORTS = 4
-_NOTABLE = {"protecting", "behind", "blocked"}
-
-# Built once, for each report runs them.
-_HEARTBEAT = services.update().where(
-    services.c.host == sa.bindparam("the_host"),
-    # If the agent's clock has stepped back, its reports count again after one period.
-    (services.c.sent_at < sa.bindparam("sent")) | (services.c.seen_at < sa.bindparam("lately")),
-)
-_ASSIGNED = (
-    sa.select(stores, protections.c.generation, policies.c.revision)
-    .join_from(protections, stores, stores.c.name == protections.c.store)
-    .join(policies, policies.c.id == protections.c.policy_id)
-    .where(protections.c.host == sa.bindparam("host"))
-)
-_SUMMARY_FIELDS = sorted(messages.Summary.__annotations__.keys() - {"store"})
-
-
-def _beat(db: sa.Connection, report: Report, sent_at: int) -> bool:
-    """Return False for a report that a later one has overtaken."""
-    now, given = time.time_ns(), dict(report)
-    values = {name: given[name] for name in ("pool_id", "version", "abilities", "capacity", "free")}
-    values |= {"sent_at": sent_at, "seen_at": now}
-    values["up_until"] = now + _MISSED_REPORTS * report["period"]
-    keys = {"the_host": report["host"], "sent": sent_at, "lately": now - report["period"]}
-    if db.execute(_HEARTBEAT, values | keys).rowcount:
-        return True
-    try:
-        with db.begin_nested():
-            db.execute(services.insert().values(host=report["host"], **values))
-    except DBDuplicateEntry:
-        return False
-    return True
-
-
-def _record(db: sa.Connection, report: Report, sent_at: int) -> tuple[bool, list[str]]:
-    """Return whether the agent is up to date, and the protections whose health has changed."""
-    if not _beat(db, report, sent_at):
-        return True, []
-    assigned = {row.name: row for row in db.execute(_ASSIGNED, {"host": report["host"]})}
-    own = {name: row for name, row in assigned.items() if row.pool_id == report["pool_id"]}
-    updates: list[dict[str, Any]] = []
-    changed = []
-    for summary in report["summaries"]:
-        if row := own.get(summary["store"]):
-            given = dict(summary)
-            values = {name: given[name] for name in _SUMMARY_FIELDS}
-            if any(getattr(row, name) != value for name, value in values.items()):
-                updates.append(values | {"the_name": row.name})
-            if row.state != summary["state"] and summary["state"] in _NOTABLE:
-                changed.append(row.protection_id)
-    if updates:
-        db.execute(stores.update().where(stores.c.name == sa.bindparam("the_name")), updates)
-    if doubtful := report["doubtful"] + report["strangers"]:
-        following.doubt(db, doubtful)
-
-    wanted = messages.digest((name, row.generation, row.revision) for name, row in assigned.items())
-    return wanted == report["digest"] and len(own) == len(assigned), changed
+from nova_consnap.db.tables import leases, protections, services
 
 
 @rpc.endpoint("services")
 class Services:
     def __init__(self, cloud: Cloud) -> None:
         self._cloud = cloud
-
-    def report(self, context: RequestContext, report: Report, sent_at: int) -> None:
-        cloud = self._cloud
-        # After an outage, the queue is full of reports that later ones make moot.
-        if time.time_ns() - sent_at > _MISSED_REPORTS * report["period"] + MINUTE:
-            LOG.debug("Dropping an old report of %s", report["host"])
-            return
-        up_to_date, changed = cloud.db.write(lambda db: _record(db, report, sent_at))
-        if report["leases"]:
-            scheduling.renew(cloud, report["host"], report["leases"])
-        if not up_to_date:
-            assignments.push(cloud, [report["host"]])
-        if changed:
-            with cloud.db.transaction() as db:
-                found = describe(db, protections.c.id.in_(changed), limit=len(changed))
-            for protection in found:
-                cloud.notify(None, "protection.status", {"protection": protection})
-
-    def reclaimed(self, context: RequestContext, result: Reclaimed) -> None:
-        self._cloud.db.write(lambda db: scheduling.record(db, result))
 
     def ping(self, context: RequestContext) -> None:
         with self._cloud.db.transaction() as db:

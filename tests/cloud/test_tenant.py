@@ -1,6 +1,7 @@
 """What a tenant does, with the real `openstack` command."""
 
 import json
+import re
 import time
 from datetime import datetime
 
@@ -171,6 +172,43 @@ def test_policies_points_and_quotas_on_the_command_line(alice, admin, web):
     ):
         (line,) = alice.openstack("consnap", *arguments, status=1).stderr.splitlines()
         assert cause in line
+
+
+def test_the_other_commands(alice, admin, web):
+    def session(user, *lines):
+        """One process for all, as each start of `openstack` takes seconds."""
+        script = "".join(f"consnap {line}\n" for line in lines)
+        result = rig.run("openstack", "--os-cloud", user.name, input=script)
+        assert result.stderr == ""
+        return result.stdout
+
+    point, done = alice.point_now(web.protection)["id"], next(alice.api.restores.list())["id"]
+    said = session(
+        alice,
+        "policy preview --interval 1s --retain all:1m -f value -c Points",
+        "policy create spare --interval 1h --retain 1d:1w --io-limit 1MB",
+        "policy set spare --no-io-limit --name extra",
+        "policy show extra -f shell -c io_limit -c interval",
+        "policy delete extra",
+        "policy list -f csv -c Name",
+        "protection suspend web1",
+        "protection list --long -f csv -c Name -c Status",
+        "protection resume web1",
+        f"point pin web1 {point} --name kept",
+        "point show web1 kept -f shell -c id",
+        "point unpin web1 kept",
+        f"restore show {done} -f shell -c status",
+        "restore list --protection web1 -f csv -c Method",
+    )
+    expected = ("60\n", 'io_limit="None"', 'interval="1h"', '"default"', '"web1","suspended"')
+    for text in (*expected, f'id="{point}"', 'status="failed"', '"rewind"'):
+        assert text in said
+    assert '"extra"' not in said and not alice.api.points(web.protection["id"]).get(point)["pinned"]
+
+    show = "quota show alpha -f value -c protections -c bytes -c min_interval_ms"
+    change = "quota set alpha --protections 3 --bytes 1TB --min-interval 0.05s"
+    said = session(admin, change, show, "quota delete alpha", show)
+    assert re.findall(r"\d+", said) == ["3", str(10**12), "50", "10", str(5 * 10**11), "100"]
 
 
 def test_the_history_outlives_the_server_until_it_is_deleted(alice, web, tenancy):

@@ -17,6 +17,7 @@ from nova_consnap import conf
 from nova_consnap.controller import assembly
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.nova import Nova, Server
+from nova_consnap.controller.reports import Reports
 from nova_consnap.db import migration
 from nova_consnap.db.database import Database
 
@@ -108,7 +109,7 @@ class ControllerTest(unittest.TestCase):
         self.cloud = Cloud(self.conf, Database(self.conf), self.agents, self.nova, mock.Mock())
         self.addCleanup(self.cloud.db.engine.dispose)
         migration.sync(self.cloud.db)
-        for endpoint in assembly.endpoints(self.cloud, lambda: None):
+        for endpoint in [*assembly.endpoints(self.cloud, lambda: None), Reports(self.cloud)]:
             setattr(self, endpoint.target.namespace, _Direct(endpoint))
 
     def _tick(self):
@@ -139,7 +140,7 @@ class ControllerTest(unittest.TestCase):
             "strangers": [],
             "leases": [],
         }
-        self.services.report(None, report | changes, self._tick())
+        self.reports.host(None, report | changes, self._tick())
 
     def protect(self, host="a", policy_id=None):
         return self.protections.create(ALICE, self.nova.add(host=host), policy_id)

@@ -74,7 +74,7 @@ class ReconcilingTest(ControllerTest):
         protection = self.protect()
         self.report()
         self.now += HOUR
-        self.services.report(None, {"host": "a", "period": 15 * SECOND}, self.now - HOUR)
+        self.reports.host(None, {"host": "a", "period": 15 * SECOND}, self.now - HOUR)
         self.assertEqual(self.status(protection), "unknown")
 
     def test_a_server_is_followed_to_the_host_that_reports_it(self):

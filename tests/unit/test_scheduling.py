@@ -34,7 +34,7 @@ class SchedulingTest(ControllerTest):
         for job in jobs:
             extent = {"size": 5, "oldest_at": 1, "newest_at": 2, "newest_id": 3}
             result = {"store": job["store"], "token": job["token"], "error": ""}
-            self.services.reclaimed(None, result | {"deleted": deleted, "extent": extent})
+            self.reports.reclaimed(None, result | {"deleted": deleted, "extent": extent})
 
     def ids(self, jobs):
         return [job["store"].removesuffix(".0") for job in jobs]
