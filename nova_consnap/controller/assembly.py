@@ -41,7 +41,7 @@ def serve(conf: cfg.ConfigOpts) -> None:
         )
     ]
     metrics.serve(cloud)
-    by_topic = {
+    by_topic: dict[str, list[object]] = {
         messages.CONTROLLER_TOPIC: endpoints(cloud, restores.wake),
         messages.REPORT_TOPIC: [Reports(cloud)],
     }
