@@ -10,6 +10,7 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TIME = re.compile(
     r"(?:(?P<date>[0-9]{4}-[0-9]{2}-[0-9]{2})[T ])?"
     r"(?P<hour>[0-9]{1,2})(?P<rest>:[0-9]{2}(?::[0-9]{2}(?:[.,][0-9]+)?)?)"
+    r"(?: ?(?P<half>[AP])\.?M\.?)?"
     r" ?(?P<zone>Z|UTC|GMT|[+-][0-9]{2}(?::?[0-5][0-9])?)?"
 )
 
@@ -22,7 +23,7 @@ def format_time(instant: int) -> str:
     return _to_datetime(instant).isoformat(timespec="microseconds")
 
 
-def _in_local_zone(moment: datetime, text: str) -> datetime:
+def _unambiguous(moment: datetime, text: str) -> datetime:
     first, second = (moment.replace(fold=fold).astimezone() for fold in (0, 1))
     if first != second:
         raise InvalidValue(
@@ -46,7 +47,12 @@ def parse_time(text: str, now: int, default_zone: tzinfo | None = None) -> int:
     if not match:
         raise invalid
     zone = "Z" if match["zone"] in ("UTC", "GMT") else match["zone"] or ""
-    time_of_day = f"{match['hour']:0>2}{match['rest']}{zone}"
+    hour = int(match["hour"])
+    if match["half"]:
+        if not 1 <= hour <= 12:
+            raise invalid
+        hour = hour % 12 + (12 if match["half"] == "P" else 0)
+    time_of_day = f"{hour:02}{match['rest']}{zone}"
     try:
         moment = datetime.fromisoformat(f"{match['date'] or '2000-01-01'}T{time_of_day}")
         moment = moment.replace(tzinfo=moment.tzinfo or default_zone)
@@ -57,6 +63,4 @@ def parse_time(text: str, now: int, default_zone: tzinfo | None = None) -> int:
             raise invalid
     except ValueError:
         raise invalid from None
-    if moment.tzinfo is None:
-        moment = _in_local_zone(moment, text)
-    return (moment - _EPOCH) // timedelta(microseconds=1) * 1000
+    return (_unambiguous(moment, text) - _EPOCH) // timedelta(microseconds=1) * 1000

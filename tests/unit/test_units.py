@@ -1,6 +1,7 @@
 import os
 import time
 import unittest
+import zoneinfo
 from unittest import mock
 
 from consnap_agent import times, units
@@ -88,10 +89,20 @@ class Times(TableTest):
             {
                 "30s ago": NOON - 30 * SECOND,
                 " 5 Minutes AGO ": NOON - 5 * MINUTE,
+                "2:00 pm": NOON,
+                "12:00 A.M. UTC": NOON - 12 * HOUR,
+                "12:00PM +00:00": NOON,
                 "14:00:00,25": NOON + 250 * MILLISECOND,
                 "2026-01-01 13:00": NOON - 181 * DAY,
             },
         )
+
+    def test_in_a_given_zone(self):
+        def parse(text):
+            return times.parse_time(text, NOON, zoneinfo.ZoneInfo("America/New_York"))
+
+        self.accepts(parse, {"8:00": NOON, "12:00Z": NOON, "2026-07-01 08:00": NOON})
+        self.refuses(parse, {"daylight saving": ["2026-11-01 01:30", "2026-03-08 02:30"]})
 
     def test_wrong_or_ambiguous(self):
         self.refuses(
@@ -102,6 +113,7 @@ class Times(TableTest):
                     "01/02/2026 10:00",
                     "2026-07-01",
                     "25:00",
+                    "13:00 pm",
                     "0001-01-01 00:00",
                     "30s",
                 ],
