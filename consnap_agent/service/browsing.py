@@ -83,6 +83,8 @@ def timeline(history: History, since: int, width: int, count: int) -> dict[str, 
                 gaps.append([start, end])
 
         rows = np.flatnonzero(sane & _within(found, since, until))
+        if not len(rows):
+            continue
         buckets = (found["taken_at"][rows] - since) // width
         sizes = found["ram_pages"][rows] * float(PAGE_SIZE) + found["disk_bytes"][rows]
         numbers += np.bincount(buckets, minlength=count)

@@ -3,11 +3,19 @@
 from oslo_policy import policy
 
 from nova_consnap.api import rules
-from nova_consnap.api.handlers import points, policies, protections, quotas, restores, services
+from nova_consnap.api.handlers import (
+    points,
+    policies,
+    protections,
+    quotas,
+    reclamations,
+    restores,
+    services,
+)
 
 ROUTES = [
     route
-    for module in (policies, protections, points, restores, quotas, services)
+    for module in (policies, protections, points, restores, quotas, services, reclamations)
     for route in module.resource.routes
 ]
 

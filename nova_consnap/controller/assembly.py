@@ -14,6 +14,7 @@ from nova_consnap.controller.points import Points
 from nova_consnap.controller.policies import Policies
 from nova_consnap.controller.protections import Protections
 from nova_consnap.controller.quotas import Quotas
+from nova_consnap.controller.reclamations import Reclamations
 from nova_consnap.controller.reports import Reports
 from nova_consnap.controller.restores import Restores
 from nova_consnap.controller.services import Services
@@ -21,7 +22,7 @@ from nova_consnap.db import migration
 
 
 def endpoints(cloud: Cloud, wake_restoring: Callable[[], None]) -> list[object]:
-    plain = (Points, Policies, Protections, Quotas, Services)
+    plain = (Points, Policies, Protections, Quotas, Reclamations, Services)
     return [*(endpoint(cloud) for endpoint in plain), Restores(cloud, wake_restoring)]
 
 

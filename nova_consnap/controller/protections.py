@@ -23,7 +23,9 @@ WITH_POLICY_AND_AGENT = sa.select(
     policies.c.interval,
     policies.c.max_size,
     services.c.up_until,
-).select_from(protections.outerjoin(policies).outerjoin(services, services.c.host == protections.c.host))
+).select_from(
+    protections.outerjoin(policies).outerjoin(services, services.c.host == protections.c.host)
+)
 
 
 def find(db: sa.Connection, context: RequestContext, protection_id: str) -> Row:
@@ -35,6 +37,15 @@ def find_usable(db: sa.Connection, context: RequestContext, protection_id: str) 
     if row.held_server_id is None:
         raise Conflict("the protection is being deleted")
     return row
+
+
+def _is_unhealthy() -> sa.ColumnElement[bool]:
+    """Those that `views.status` calls behind, blocked or unknown."""
+    is_wanted = protections.c.host.is_not(None) & ~protections.c.suspended
+    is_unwatched = sa.func.coalesce(services.c.up_until, 0) < time.time_ns()
+    current = stores.c.name == protections.c.store
+    is_late = sa.exists().where(current, stores.c.state.in_(["behind", "blocked"]))
+    return is_wanted & (is_unwatched | is_late)
 
 
 def describe(
@@ -72,10 +83,18 @@ class Protections:
         return protection
 
     def index(
-        self, context: RequestContext, marker: str, limit: int, all_projects: bool, **equal: str
+        self,
+        context: RequestContext,
+        marker: str,
+        limit: int,
+        all_projects: bool,
+        unhealthy: bool = False,
+        **equal: str,
     ) -> list[Document]:
         where = [scope.listed(context, protections, all_projects), protections.c.id > marker]
         where += [protections.c[name] == value for name, value in equal.items()]
+        if unhealthy:
+            where.append(_is_unhealthy())
         with self._cloud.db.transaction() as db:
             return describe(db, *where, is_admin=bool(context.is_admin), limit=limit)
 

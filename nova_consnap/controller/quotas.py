@@ -34,7 +34,9 @@ def limits(cloud: Cloud, db: sa.Connection, project_id: str) -> dict[str, int]:
 def usage(db: sa.Connection, project_id: str) -> dict[str, int]:
     query = sa.select(sa.func.count(), sa.func.sum(policies.c.max_size))
     count, reserved = db.execute(
-        query.select_from(protections.outerjoin(policies)).where(protections.c.project_id == project_id)
+        query.select_from(protections.outerjoin(policies)).where(
+            protections.c.project_id == project_id
+        )
     ).one()
     return {"protections": count, "bytes": int(reserved or 0)}
 
@@ -65,19 +67,38 @@ def check_growth(cloud: Cloud, db: sa.Connection, project_id: str, before: dict[
         )
 
 
+def _describe(cloud: Cloud, db: sa.Connection, project_id: str) -> Document:
+    stored = sa.select(sa.func.sum(stores.c.size)).select_from(stores.join(protections))
+    size = db.scalar(stored.where(protections.c.project_id == project_id))
+    used = usage(db, project_id) | {"stored_bytes": int(size or 0)}
+    return {"project_id": project_id, **limits(cloud, db, project_id), "usage": used}
+
+
 @rpc.endpoint("quotas")
 class Quotas:
     def __init__(self, cloud: Cloud) -> None:
         self._cloud = cloud
 
+    def index(self, context: RequestContext, marker: str, limit: int) -> list[Document]:
+        has_own = sa.or_(*(quotas.c[name].is_not(None) for name in _NAMES))
+        project = (
+            sa.union(
+                sa.select(quotas.c.project_id).where(has_own), sa.select(protections.c.project_id)
+            )
+            .subquery()
+            .c.project_id
+        )
+        query = sa.select(project).where(project > marker).order_by(project).limit(limit)
+        if not context.is_admin:
+            query = query.where(project == context.project_id)
+        with self._cloud.db.transaction() as db:
+            return [_describe(self._cloud, db, each) for each in db.scalars(query).all()]
+
     def show(self, context: RequestContext, project_id: str) -> Document:
         if not context.is_admin and project_id != context.project_id:
             raise scope.missing("project", project_id)
-        stored = sa.select(sa.func.sum(stores.c.size)).select_from(stores.join(protections))
         with self._cloud.db.transaction() as db:
-            size = db.scalar(stored.where(protections.c.project_id == project_id))
-            used = usage(db, project_id) | {"stored_bytes": int(size or 0)}
-            return {"project_id": project_id, **limits(self._cloud, db, project_id), "usage": used}
+            return _describe(self._cloud, db, project_id)
 
     def update(self, context: RequestContext, project_id: str, values: Document) -> Document:
         """A None brings the default back."""

@@ -7,7 +7,7 @@ spreads the load: the store's own lock is what keeps two reclamations apart.
 import collections
 import time
 import uuid
-from collections.abc import Sequence
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -32,7 +32,7 @@ def is_due(cloud: Cloud, now: int) -> sa.ColumnElement[bool]:
     return rested & (changed | (stores.c.reclaimed_at <= now - _IDLE_PERIOD))
 
 
-def _queue(cloud: Cloud, db: sa.Connection, now: int, full_pools: list[str]) -> Sequence[Row]:
+def queue(cloud: Cloud, now: int, *, unreachable_too: bool = False) -> sa.Select[Any]:
     """Fullest first. Ten periods of waiting count for as much as a full store, so none starves."""
     used = sa.func.max(1 - services.c.free * 1.0 / (services.c.capacity + 1)).label("used")
     live = sa.select(services.c.pool_id, used).where(services.c.up_until >= now)
@@ -40,7 +40,7 @@ def _queue(cloud: Cloud, db: sa.Connection, now: int, full_pools: list[str]) -> 
     own_share = stores.c.size * 1.0 / policies.c.max_size
     fullness = (sa.case((own_share > 1, 1), else_=own_share) + pools.c.used) / 2
     waited = (now - stores.c.reclaimed_at) * 1.0 / (10 * cloud.conf.reclamation.period * SECOND)
-    query = (
+    return (
         sa.select(
             stores,
             protections.c.host,
@@ -49,11 +49,10 @@ def _queue(cloud: Cloud, db: sa.Connection, now: int, full_pools: list[str]) -> 
             policies.c.max_size,
         )
         .select_from(stores.join(protections).join(policies))
-        .join(pools, pools.c.pool_id == stores.c.pool_id)
-        .where(is_due(cloud, now), stores.c.pool_id.not_in(full_pools))
-        .where(stores.c.name.not_in(sa.select(leases.c.store)))
+        .join(pools, pools.c.pool_id == stores.c.pool_id, isouter=unreachable_too)
+        .where(is_due(cloud, now), stores.c.name.not_in(sa.select(leases.c.store)))
+        .order_by((fullness + waited).desc())
     )
-    return db.execute(query.order_by((fullness + waited).desc()).limit(_PER_ROUND)).all()
 
 
 def _job(db: sa.Connection, store: Row, now: int) -> Reclamation:
@@ -112,7 +111,8 @@ def plan(cloud: Cloud, db: sa.Connection, now: int) -> dict[str, list[Reclamatio
 
     jobs: dict[str, list[Reclamation]] = collections.defaultdict(list)
     granted = []
-    for store in _queue(cloud, db, now, [pool for pool in in_pool if not free_hosts(pool)]):
+    has_room = stores.c.pool_id.not_in([pool for pool in in_pool if not free_hosts(pool)])
+    for store in db.execute(queue(cloud, now).where(has_room).limit(_PER_ROUND)).all():
         if hosts := free_hosts(store.pool_id):
             # The writer's own host has the store in its cache.
             host = store.host if store.host in hosts else min(hosts, key=on_host.__getitem__)

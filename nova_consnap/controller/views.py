@@ -137,3 +137,19 @@ def service(row: Row) -> Document:
         "protections": row.protections,
         "reclamations": row.reclamations,
     }
+
+
+def reclamation(store: Row, running_on: str | None) -> Document:
+    return {
+        "store": store.name,
+        "protection_id": store.protection_id,
+        "name": store.server_name,
+        "project_id": store.project_id,
+        "pool_id": store.pool_id,
+        "state": "running" if running_on else "waiting",
+        "host": running_on,
+        "size": store.size,
+        "max_size": store.max_size,
+        "reclaimed_at": moment(store.reclaimed_at or None),
+        "error": store.reclaim_error,
+    }

@@ -89,7 +89,8 @@ class Client:
         self.policies = Collection(self, "policy", "policies")
         self.protections = Collection(self, "protection", "protections")
         self.restores = Collection(self, "restore", "restores")
-        self.quotas = Collection(self, "quota", "quotas")
+        self.quotas = Collection(self, "quota", "quotas", key="project_id")
+        self.reclamations = Collection(self, "reclamation", "reclamations")
         self.services = Collection(self, "service", "services", key="host")
 
     def request(self, method: str, *path: object, body: object = None, **query: Any) -> Any:

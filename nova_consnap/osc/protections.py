@@ -47,10 +47,13 @@ class List(common.Lister):
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         common.add_paging(parser)
+        parser.add_argument(
+            "--unhealthy", action="store_true", help="only those behind, blocked or unknown"
+        )
         parser.add_argument("--long", action="store_true", help="with more columns")
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
-        query = common.picked(parsed_args, "limit", "marker", "all_projects")
+        query = common.picked(parsed_args, "limit", "marker", "all_projects", "unhealthy")
         names = ["id", "name", "status", "policy_name", "newest_at", "achieved_interval_ms", "size"]
         if parsed_args.long:
             names += ["reason", "server_id", "project_id", "oldest_at", "host"]

@@ -102,6 +102,8 @@ MATRIX = {
     ),
     "restores:show": (None, 200, 200, 404, 200),
     "restores:undo": (None, 403, 409, 404, 409),
+    "reclamations:index": (None, 403, 403, 403, 200),
+    "quotas:index": (None, 403, 403, 403, 200),
     "quotas:show": (None, 200, 200, 404, 200),
     "quotas:update": ({"quota": {"protections": 10}}, 403, 403, 403, 200),
     "quotas:delete": (None, 403, 403, 403, 204),

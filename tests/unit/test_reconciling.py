@@ -77,6 +77,19 @@ class ReconcilingTest(ControllerTest):
         self.reports.host(None, {"host": "a", "period": 15 * SECOND}, self.now - HOUR)
         self.assertEqual(self.status(protection), "unknown")
 
+    def test_the_unhealthy_are_those_whose_status_says_so(self):
+        self.report("silent")
+        self.protect("silent")
+        self.protections.update(ALICE, self.protect("silent")["id"], {"suspended": True})
+        self.now += HOUR
+        self.report()
+        states = {self.protect()["id"]: s for s in ("protecting", "behind", "blocked", "idle")}
+        with self.cloud.db.transaction() as db:
+            for id, state in states.items():
+                db.execute(tables.stores.update().filter_by(protection_id=id).values(state=state))
+        found = self.protections.index(ADMIN, "", 9, all_projects=True, unhealthy=True)
+        self.assertEqual([each["status"] for each in found], ["unknown", "behind", "blocked"])
+
     def test_a_server_is_followed_to_the_host_that_reports_it(self):
         protection = self.protect()
         first = self.agents.assigned["a"][0]
@@ -120,6 +133,16 @@ class ReconcilingTest(ControllerTest):
             tries = [pool.submit(self.protect) for _ in range(8)]
         self.assertEqual(sum(isinstance(each.exception(), OverQuota) for each in tries), 5)
         self.assertEqual(self.quotas.show(ALICE, "alpha")["usage"]["protections"], 3)
+
+    def test_quotas_are_listed_for_projects_that_use_or_have_some(self):
+        self.report()
+        self.protect()
+        self.quotas.update(ADMIN, "beta", {"protections": 3})
+        self.quotas.update(ADMIN, "gamma", {"protections": None})
+        listed = self.quotas.index(ADMIN, "", 9)
+        self.assertEqual(listed, [self.quotas.show(ADMIN, name) for name in ("alpha", "beta")])
+        self.assertEqual(self.quotas.index(ADMIN, "alpha", 9), listed[1:])
+        self.assertEqual(self.quotas.index(ALICE, "", 9), listed[:1])
 
     def test_caps_count_towards_the_quota_of_bytes(self):
         self.quotas.update(ADMIN, "alpha", {"bytes": 5 * 10**9})

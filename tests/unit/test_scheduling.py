@@ -47,6 +47,16 @@ class SchedulingTest(ControllerTest):
         self.finish(first)
         self.assertEqual(self.ids(self.round(5 * SECOND)), [ids[2], ids[0]])
 
+    def test_the_operator_sees_what_runs_and_then_the_queue_with_what_is_out_of_reach(self):
+        ids = self.add("a", 1 * GB, 40 * GB, 5 * GB, 30 * GB)
+        ids += self.add("dead", 2 * GB, pool="other")
+        self.report("dead", self.pools.pop("dead"), self.sizes)
+        self.round()
+        seen = [(each["protection_id"], each["host"]) for each in self.reclamations.index(ADMIN, 9)]
+        self.assertEqual(set(seen[:2]), {(ids[1], "a"), (ids[3], "a")})
+        self.assertEqual(seen[2:], [(ids[2], None), (ids[0], None), (ids[4], None)])
+        self.assertEqual(len(self.reclamations.index(ADMIN, 3)), 3)
+
     def test_a_shared_pool_has_a_limit_of_its_own_and_blocks_no_other(self):
         self.conf.set_override("per_pool", 3, "reclamation")
         for host in "abc":

@@ -8,6 +8,12 @@ from nova_consnap.api.schemas import quotas as schemas
 resource = Resource("quotas")
 
 
+@resource.route("GET /v1/quotas", rules.ADMIN, query=schemas.INDEX, reply=schemas.PAGE)
+def index(call: Call) -> dict[str, Any]:
+    """List the quotas of the projects that have protections, or quotas of their own."""
+    return call.page("quotas", key="project_id")
+
+
 @resource.route("GET /v1/quotas/{project_id}", rules.READER, reply=schemas.ONE)
 def show(call: Call, project_id: str) -> dict[str, Any]:
     """Show a project's quotas and usage. -1 is no limit."""

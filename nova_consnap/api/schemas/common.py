@@ -71,12 +71,13 @@ PATH_PARAMETERS: dict[str, Schema] = {
     "project_id": {"type": "string", "pattern": "^[0-9A-Za-z_-]{1,64}$"},
     "host": {"type": "string", "maxLength": 255},
 }
+LIMIT: Schema = {"type": "integer", "minimum": 1, "maximum": MAX_LIMIT, "default": DEFAULT_LIMIT}
 ALL_PROJECTS = {"all_projects": described(BOOLEAN, "For an operator: every project's")}
 
 
 def paging(marker: Schema) -> dict[str, Schema]:
     return {
-        "limit": {"type": "integer", "minimum": 1, "maximum": MAX_LIMIT, "default": DEFAULT_LIMIT},
+        "limit": LIMIT,
         "marker": described(marker, "Go on after this one, which need not exist any more"),
     }
 

@@ -38,7 +38,12 @@ _PROTECTION = s.named(
 
 ONE = s.record(protection=_PROTECTION)
 PAGE = s.page("protections", _PROTECTION)
-FILTERS = {"name": s.NAME, "server_id": s.UUID, "policy_id": s.UUID}
+FILTERS = {
+    "name": s.NAME,
+    "server_id": s.UUID,
+    "policy_id": s.UUID,
+    "unhealthy": s.described(s.BOOLEAN, "If true, only those that are behind, blocked or unknown"),
+}
 INDEX = s.paging(s.UUID) | s.ALL_PROJECTS | FILTERS
 CREATE = s.record(protection=s.fields({"server_id": s.UUID, "policy_id": s.UUID}, "server_id"))
 UPDATE = s.record(protection=s.changes({"policy_id": s.UUID, "suspended": s.BOOLEAN}))

@@ -8,6 +8,9 @@ LIMITS = {
     "min_interval_ms": {"type": "integer", "minimum": 10, "maximum": 86_400_000},
 }
 _USAGE = s.record(protections=s.COUNT, bytes={"type": "integer"}, stored_bytes=s.BYTES)
+_QUOTA = s.named("Quota", s.record(project_id=s.TEXT, **LIMITS, usage=_USAGE))
 
-ONE = s.record(quota=s.record(project_id=s.TEXT, **LIMITS, usage=_USAGE))
+ONE = s.record(quota=_QUOTA)
+PAGE = s.page("quotas", _QUOTA)
+INDEX = s.paging(s.PATH_PARAMETERS["project_id"])
 UPDATE = s.record(quota=s.changes(LIMITS))
