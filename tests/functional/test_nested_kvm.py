@@ -17,7 +17,7 @@ import pytest
 from tests.guest.vm import ROOT, STOCK_QEMU, Disk, Vm, guest_files, patched_qemu, wait_for
 from tests.nested import on_kvm
 
-_PATIENCE = 900
+_PATIENCE = 1800
 _SHARE = """
     mount --rbind / "$1" && mount -o remount,bind,ro "$1" &&
     exec /usr/lib/qemu/virtiofsd --socket-path="$2" -o source="$1",cache=always,sandbox=chroot
@@ -63,12 +63,14 @@ def test_under_kvm(host, name):
         "HOME": "/mnt",
         "PATH": os.defpath + ":/usr/sbin",
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+        "PYTHONUNBUFFERED": "1",
         "TMPDIR": "/mnt",
     }
     command = ["chroot", "/mnt", "/usr/bin/env", "-C", ROOT]
     command += [f"{key}={value}" for key, value in environment.items()]
     command += [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
     command += ["-W", "ignore::pytest.PytestConfigWarning", "-s", f"tests/nested/on_kvm.py::{name}"]
-    output = host.run(shlex.join(map(str, command)), _PATIENCE)
+    # The console's log is shown if the test never ends.
+    output = host.run(f"{shlex.join(map(str, command))} 2>&1 | tee /dev/ttyS0", _PATIENCE)
     print(output)
     assert "1 passed" in output

@@ -42,11 +42,13 @@ def guest_files():
 
 
 def wait_for(condition, what, patience=PATIENCE):
-    deadline = time.monotonic() + patience
+    deadline, used = time.monotonic() + patience, time.thread_time()
     while not (result := condition()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"gave up waiting for {what}")
-        time.sleep(0.02)
+        # On a slow machine, asking must not take the CPU from what is awaited.
+        time.sleep(max(0.02, 3 * (time.thread_time() - used)))
+        used = time.thread_time()
     return result
 
 
