@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks import (
     contention,
+    control,
     fleet,
     full,
     incremental,
@@ -35,6 +36,7 @@ PARTS = {
     "contention": contention.run,
     "restoring": restoring.run,
     "fleet": fleet.run,
+    "control": control.run,
     "scale": large_stores.run_scale,
     "chain": large_stores.run_chain,
     "kills": kills.run,
