@@ -71,25 +71,37 @@ def open_store(args: argparse.Namespace) -> Store:
     return Store(plugins.load("store_backend", settings(args).backend)(args.store))
 
 
-class StoreCommand(command.Command):
+def add_config_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config-file",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="settings to use in place of /etc/consnap/consnap.conf",
+    )
+
+
+class Command(command.Command):
     def get_parser(self, prog_name: str) -> Any:
         parser = super().get_parser(prog_name)
         parser.error = functools.partial(_usage_error, prog_name)  # type: ignore[method-assign]
-        parser.add_argument(
-            "--store", required=True, type=path, metavar="DIR", help="the VM's history"
-        )
-        parser.add_argument(
-            "--config-file",
-            action="append",
-            default=[],
-            metavar="FILE",
-            help="settings to use in place of /etc/consnap/consnap.conf",
-        )
+        self.add_common_arguments(parser)
         self.add_arguments(parser)
         return parser
+
+    def add_common_arguments(self, parser: argparse.ArgumentParser) -> None:
+        """For those that a kind of command shares."""
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         """For a command's own arguments."""
 
     def say(self, line: str) -> None:
         print(line, file=self.app.stdout)
+
+
+class StoreCommand(Command):
+    def add_common_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument(
+            "--store", required=True, type=path, metavar="DIR", help="the VM's history"
+        )
+        add_config_file(parser)

@@ -62,7 +62,7 @@ class CowEngine(Engine):
         except CommandError:
             raise Unsupported(
                 "this QEMU has no ConSnap engine; start the VM with the binary that "
-                "kvm_patches/build.sh prints"
+                "`consnap build-qemu` prints"
             ) from None
         if info["protocol"] != PROTOCOL:
             raise Unsupported(

@@ -80,7 +80,7 @@ def checked() -> Iterator[None]:
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise ProtocolError(
             f"QEMU's engine sent something invalid ({error}); restart the VM on a QEMU from "
-            "kvm_patches/build.sh"
+            "`consnap build-qemu`"
         ) from None
 
 

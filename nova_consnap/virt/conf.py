@@ -2,13 +2,14 @@
 
 from oslo_config import cfg
 
+from consnap_agent import patched_qemu
 from consnap_agent.service import handover
 
 GROUP = "consnap"
 OPTIONS: list[cfg.Opt] = [
     cfg.StrOpt(
         "emulator",
-        default="/usr/local/lib/consnap/qemu-system-x86_64",
+        default=patched_qemu.DEFAULT_PATH,
         help="The patched QEMU. For live migration, every host needs it at the same path.",
     ),
     cfg.StrOpt(

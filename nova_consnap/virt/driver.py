@@ -59,8 +59,8 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
     def init_host(self, host: str) -> None:
         if not os.access(CONF.consnap.emulator, os.X_OK):
             raise exception.InvalidConfiguration(
-                f"{CONF.consnap.emulator!r} cannot be run; install the QEMU that "
-                "kvm_patches/build.sh builds there, or set [consnap] emulator"
+                f"{CONF.consnap.emulator!r} cannot be run; put the patched QEMU there with "
+                "`consnap build-qemu --install`, or set [consnap] emulator"
             )
         super().init_host(host)
 

@@ -50,7 +50,7 @@ def protect_once(vm, store):
 def test_an_unpatched_qemu(running, store):
     line = refused(running(qemu=STOCK_QEMU), store)
     assert "no ConSnap engine" in line
-    assert "kvm_patches/build.sh" in line
+    assert "consnap build-qemu" in line
 
 
 def test_a_missing_socket(folder, store):

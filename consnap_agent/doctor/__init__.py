@@ -1,0 +1,1 @@
+"""Checks of a host, each of which tries the real thing."""

@@ -1,0 +1,66 @@
+"""The checks that differ for the agent service, which has its own folders and way to the device."""
+
+import importlib
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from oslo_config import cfg
+
+from consnap_agent import launch
+from consnap_agent.doctor import store
+from consnap_agent.errors import ConSnapError, InvalidValue, StoreError
+from consnap_agent.service import conf
+from consnap_agent.service.pool import Pool
+from consnap_agent.store.file_backend import FileBackend
+
+
+def options(files: Sequence[str]) -> Any:
+    """privsep knows only the global configuration."""
+    conf.register(cfg.CONF)
+    try:
+        cfg.CONF([f"--config-file={file}" for file in files], project="consnap")
+    except cfg.Error as error:
+        raise InvalidValue(f"cannot use the configuration: {error}") from None
+    return cfg.CONF[conf.GROUP]
+
+
+def open_device() -> int | None:
+    try:
+        privsep = importlib.import_module("oslo_privsep.daemon")
+    except ModuleNotFoundError as error:
+        raise ConSnapError(launch.missing(error, "agent")) from None
+    from consnap_agent.service import privileged
+
+    # What sudo has to say is a warning, and stays.
+    logging.getLogger("oslo").setLevel(logging.WARNING)
+    try:
+        return privileged.open_userfaultfd()
+    except (privsep.FailedToDropPrivileges, OSError) as error:
+        raise ConSnapError(
+            f"cannot open /dev/userfaultfd: {error}; install etc/sudoers.d/consnap, and set "
+            "[agent_privsep] helper_command to match it"
+        ) from None
+
+
+def check_folders(options: Any) -> str:
+    for name in ("state_dir", "handover_dir"):
+        try:
+            FileBackend(options[name]).check_writable()
+        except OSError as error:
+            raise StoreError(
+                f"cannot write to the {name} {options[name]!r}: {error.strerror}; make it as "
+                "etc/tmpfiles.d/consnap.conf does"
+            ) from None
+    handover = options.handover_dir
+    if os.path.exists(handover) and os.stat(handover).st_mode & 0o022:
+        raise StoreError(
+            f"others may write to the handover_dir {handover!r}, and so order restores; give it "
+            "the mode 2750"
+        )
+    memory = Path(options.state_dir, "pool.json")
+    if memory.exists():
+        Pool(Path(options.store_root)).identify(memory)
+    return store.check_folder(options.store_root)

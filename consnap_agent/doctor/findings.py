@@ -1,0 +1,32 @@
+"""What a check says. It returns what it found, or raises the cause and the remedy."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal
+
+from consnap_agent.errors import ConSnapError
+
+
+class Concern(ConSnapError):
+    """ConSnap works, but perhaps not as its user expects."""
+
+
+class Skipped(ConSnapError):
+    """The message says how to have it checked."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    verdict: Literal["ok", "warning", "skipped", "FAILED"]
+    text: str
+
+
+def examine(check: Callable[[], str]) -> Finding:
+    try:
+        return Finding("ok", check())
+    except Concern as concern:
+        return Finding("warning", str(concern))
+    except Skipped as reason:
+        return Finding("skipped", str(reason))
+    except (ConSnapError, OSError) as error:
+        return Finding("FAILED", " ".join(str(error).splitlines()))

@@ -1,0 +1,82 @@
+"""Can libvirt be reached, pass descriptors to QEMU, and run the patched one?"""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from consnap_agent import virt
+from consnap_agent.doctor.findings import Concern, Skipped
+from consnap_agent.errors import ConSnapError, MonitorError, Unsupported
+
+# The first with qemuMonitorCommandWithFiles
+_OLDEST = (8, 2, 0)
+_APPARMOR = Path("/etc/apparmor.d")
+
+
+def _connect() -> Any:
+    try:
+        virt.bindings()
+    except ConSnapError:
+        raise Unsupported(
+            "libvirt's Python bindings are missing; install ConSnap again with the extra "
+            "[libvirt], or give --no-libvirt if you use only --qmp"
+        ) from None
+    try:
+        return virt.connect()
+    except MonitorError as error:
+        raise MonitorError(f"{error}; a user other than root needs the group libvirt") from None
+
+
+def _is_named_by_apparmor(binary: str) -> bool:
+    rules = [*_APPARMOR.glob("abstractions/**/*"), *_APPARMOR.glob("local/abstractions/*")]
+    return any(path.is_file() and os.fsencode(binary) in path.read_bytes() for path in rules)
+
+
+def _is_closed_to(path: Path, user: int, group: int) -> bool:
+    status = path.stat()
+    shift = 6 if status.st_uid == user else 3 if status.st_gid == group else 0
+    return not status.st_mode >> shift & 1 and "system.posix_acl_access" not in os.listxattr(path)
+
+
+def _check_reach(binary: str, host: ElementTree.Element) -> None:
+    """libvirt probes a binary with more rights than it gives a guest."""
+    label = host.findtext("host/secmodel[model='dac']/baselabel", "0:0")
+    user, group = map(int, re.findall(r"\d+", label))
+    real = Path(binary).resolve()
+    for path in (*reversed(real.parents), real):
+        if user and _is_closed_to(path, user, group):
+            raise Unsupported(
+                f"{str(path)!r} is closed to the user that libvirt runs QEMU as; put the binary "
+                "elsewhere, with `consnap build-qemu --install`"
+            )
+
+
+def check(binary: str) -> str:
+    with contextlib.closing(_connect()) as connection:
+        number = connection.getLibVersion()
+        version = number // 10**6, number // 1000 % 1000, number % 1000
+        found = "libvirt {}.{}.{}".format(*version)
+        if version < _OLDEST:
+            raise Unsupported(f"{found} cannot pass descriptors to QEMU; use 8.2 or later")
+        if not os.path.exists(binary):
+            raise Skipped(f"{found} answers, but has no patched QEMU to try; install that first")
+        try:
+            # libvirt starts the binary for this.
+            connection.getDomainCapabilities(binary, "x86_64", None, "qemu")
+            host = ElementTree.fromstring(connection.getCapabilities())
+        except virt.bindings().libvirtError as error:
+            raise Unsupported(
+                f"{found} cannot run {binary!r}: {str(error).strip()}; if AppArmor is on, install "
+                "the rules in etc/apparmor"
+            ) from None
+    _check_reach(binary, host)
+    confines = "apparmor" in [model.text for model in host.iterfind("host/secmodel/model")]
+    if confines and not _is_named_by_apparmor(binary):
+        raise Concern(
+            f"AppArmor confines the guests, and no rule names {binary!r}; install those in "
+            "etc/apparmor"
+        )
+    return f"{found} can run the patched QEMU"

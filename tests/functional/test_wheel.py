@@ -1,0 +1,180 @@
+"""The wheel, in environments of its own that know nothing of this checkout."""
+
+import configparser
+import email
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.functional import rig
+from tests.functional.test_doctor import assert_says, read_findings
+from tests.guest.vm import ROOT, Disk, patched_qemu
+
+UV = Path(sys.executable).with_name("uv")
+# The first run downloads Nova and Horizon.
+PATIENCE = 600
+pytestmark = pytest.mark.timeout(PATIENCE)
+
+
+def run(*command, status=0, cwd="/", **variables):
+    inherited = {name: value for name, value in os.environ.items() if "PYTHON" not in name}
+    result = subprocess.run(
+        command, capture_output=True, text=True, cwd=cwd, env=inherited | variables
+    )
+    assert status is None or result.returncode == status, result.stdout + result.stderr
+    return result
+
+
+def sources(*folders):
+    listed = run(
+        "git",
+        "-c",
+        f"safe.directory={ROOT}",
+        "ls-files",
+        "-z",
+        "--cached",
+        "--others",
+        "--exclude-standard",
+        *folders,
+        cwd=ROOT,
+    ).stdout
+    return [name for name in listed.split("\0") if (ROOT / name).is_file()]
+
+
+@pytest.fixture(scope="module")
+def place(tmp_path_factory):
+    path = tmp_path_factory.mktemp("wheel")
+    yield path
+    shutil.rmtree(path)
+
+
+@pytest.fixture(scope="module")
+def wheel(place):
+    """By way of an sdist, and without git, which would make up for gaps in MANIFEST.in."""
+    for name in sources():
+        (place / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(ROOT / name, place / "source" / name)
+    run(
+        UV,
+        "build",
+        "--quiet",
+        "--python",
+        sys.executable,
+        "--out-dir",
+        place,
+        place / "source",
+        PBR_VERSION="1.0.0",
+    )
+    shutil.rmtree(place / "source")
+    return place / "consnap-1.0.0-py3-none-any.whl"
+
+
+def environment(path, *arguments):
+    run(UV, "venv", "--python", sys.executable, path)
+    pins = ROOT / "tools/cloud/requirements.txt"
+    run(UV, "pip", "install", "--python", path, "--constraint", pins, *arguments)
+    return path / "bin"
+
+
+@pytest.fixture(scope="module")
+def tenant(place, wheel):
+    """Nothing may be compiled. The name has a space, as a user's folder may."""
+    path = place / "a tenant"
+    return environment(path, "--only-binary", ":all:", wheel, "python-openstackclient")
+
+
+@pytest.fixture(scope="module")
+def openstack(place, wheel):
+    return environment(place / "openstack", wheel, "nova", "libvirt-python")
+
+
+def test_it_holds_every_source_file_and_both_licences(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        names = set(archive.namelist())
+        metadata = email.message_from_bytes(archive.read("consnap-1.0.0.dist-info/METADATA"))
+    wanted = sources("consnap_agent", "nova_consnap")
+    wanted += [f"consnap-1.0.0.data/data/share/consnap/{n}" for n in sources("etc", "kvm_patches")]
+    assert {name for name in names if ".dist-info/" not in name} == set(wanted)
+    assert metadata["License-Expression"] == "Apache-2.0 AND GPL-2.0-or-later"
+    for licence in ("LICENSE", "kvm_patches/COPYING"):
+        assert f"consnap-1.0.0.dist-info/licenses/{licence}" in names
+
+
+def test_a_tenant_gets_the_commands_and_nothing_of_the_servers(tenant):
+    installed = run(UV, "pip", "freeze", "--python", tenant / "python").stdout.lower()
+    assert [n for n in ("libvirt", "django", "sqlalchemy", "messaging") if n in installed] == []
+
+    setup = configparser.ConfigParser()
+    setup.read(ROOT / "setup.cfg")
+    commands = setup["entry_points"]["openstack.consnap.v1"].split()[::3]
+    # The listing imports each command, for its description.
+    listing = run(tenant / "openstack", "help", "consnap").stdout
+    assert [name for name in commands if name.replace("_", " ") not in listing] == []
+    assert "--at" in run(tenant / "openstack", "consnap", "restore", "create", "--help").stdout
+
+
+def test_a_program_whose_extra_is_missing_says_so(tenant):
+    for program, remedy in (
+        ("consnap-agent", "the extra [agent]"),
+        ("consnap-api", "the extra [controller]"),
+        ("consnap-install-driver", "install ConSnap into Nova's"),
+    ):
+        (line,) = run(tenant / program, status=1).stderr.splitlines()
+        assert remedy in line
+    found = read_findings(run(tenant / "consnap", "doctor", status=1))
+    assert_says(found["libvirt"], "FAILED", "the extra [libvirt]")
+
+
+def test_it_builds_qemu_and_then_protects_and_restores_a_vm(tenant, folder, new_vm, store):
+    def consnap(*arguments):
+        return run(tenant / "consnap", *arguments).stdout.strip()
+
+    # The cache goes by a hash of the sources, so this path shows that the wheel has them all.
+    assert consnap("build-qemu") == patched_qemu()
+    qemu = consnap("build-qemu", "--install", folder / "new folder/qemu")
+    consnap("doctor", "--qemu", qemu, "--store", store, "--no-libvirt")
+
+    vm = new_vm(qemu=qemu, disks=[Disk.create(folder, "disk0")]).boot()
+    vm.run("echo precious | tee /tmp/file | dd of=/dev/vda conv=fsync")
+    read = "cat /tmp/file && dd if=/dev/vda bs=4K count=1 iflag=direct 2>/dev/null | head -n 1"
+    consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", "2")
+    vm.run("rm /tmp/file && workload zero /dev/vda 0 4096")
+    consnap("rewind", "--qmp", vm.qmp_path, "--store", store, "2")
+    assert vm.run(read).split() == ["precious"] * 2
+
+    consnap("export", "--store", store, "2", folder / "export")
+    with vm.restored(folder / "export", folder / "copy") as copy:
+        copy.load(folder / "export/state.migration").qmp("cont")
+        assert copy.run(read).split() == ["precious"] * 2
+
+
+def test_the_build_names_the_packages_that_it_lacks(tenant, folder):
+    result = run(tenant / "consnap", "build-qemu", status=1, DPKG_ADMINDIR=str(folder))
+    (line,) = result.stderr.splitlines()
+    assert "apt-get install" in line and " ninja-build " in line
+
+
+def test_the_build_refuses_a_place_that_it_cannot_install_to(folder):
+    assert "is a folder" in rig.refusal("build-qemu", "--install", folder)
+    (folder / "file").touch()
+    assert "give another path" in rig.refusal("build-qemu", "--install", folder / "file/qemu")
+
+
+def test_nova_loads_the_driver(openstack):
+    program = """if True:
+        import inspect
+        from nova import config, objects
+        objects.register_all()
+        config.parse_args(["nova"], default_config_files=[], configure_db=False, init_rpc=False)
+        from nova.virt import driver, fake
+        loaded = driver.load_compute_driver(fake.FakeVirtAPI(), "consnap.Driver")
+        print(inspect.getfile(type(loaded)))
+    """
+    run(openstack / "consnap-install-driver")
+    loaded = Path(run(openstack / "python", "-c", program).stdout.strip())
+    assert loaded.is_relative_to(openstack.parent) and loaded.match("nova_consnap/virt/driver.py")
