@@ -16,6 +16,7 @@ from nova_consnap.controller.protections import WITH_POLICY_AND_AGENT
 from nova_consnap.db.tables import leases, restores, services, stores
 
 _OF_PROTECTION = ["protection", "project"]
+_AT_REST = ("idle", "suspended", "ended", "deleting")
 
 
 def _gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
@@ -30,10 +31,11 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
     interval = _gauge("interval_seconds", "What the policy asks for.", *_OF_PROTECTION)
     size = _gauge("history_bytes", "What the history takes.", *_OF_PROTECTION)
     cap = _gauge("history_cap_bytes", "What the policy allows it.", *_OF_PROTECTION)
-    by_name, sizes = {}, collections.Counter[str]()
+    by_name, sizes, newest = {}, collections.Counter[str](), collections.Counter[str]()
     for store in db.execute(stores.select()):
         by_name[store.name] = store
         sizes[store.protection_id] += store.size
+        newest[store.protection_id] = max(newest[store.protection_id], store.newest_at or 0)
 
     counts = collections.Counter[str]()
     for row in db.execute(WITH_POLICY_AND_AGENT):
@@ -43,10 +45,10 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
         interval.add_metric(labels, row.interval / SECOND)
         size.add_metric(labels, sizes[row.id])
         cap.add_metric(labels, row.max_size)
-        if current and status in ("protecting", "behind", "blocked", "unknown"):
-            age.add_metric(
-                labels, (time.time_ns() - (current.newest_at or row.created_at)) / SECOND
-            )
+        # Of an agent that has gone silent, its last word counts.
+        last_known = current.state if current and status == "unknown" else status
+        if last_known not in _AT_REST:
+            age.add_metric(labels, (time.time_ns() - (newest[row.id] or row.created_at)) / SECOND)
     for status, count in counts.items():
         statuses.add_metric([status], count)
     yield from (statuses, age, interval, size, cap)

@@ -1,0 +1,70 @@
+# For `promtool test rules`. Two controllers give each series, with a sample each minute.
+rule_files: [../../etc/prometheus/consnap-alerts.yaml]
+tests:
+  - name: a point is stale by its own policy's interval, and alerts once
+    interval: 1m
+    input_series:
+      - {series: 'consnap_newest_point_age_seconds{protection="stuck",project="p",instance="1"}', values: 0+60x60}
+      - {series: 'consnap_newest_point_age_seconds{protection="stuck",project="p",instance="2"}', values: 0+60x60}
+      - {series: 'consnap_interval_seconds{protection="stuck",project="p",instance="1"}', values: 0.1x60}
+      - {series: 'consnap_interval_seconds{protection="stuck",project="p",instance="2"}', values: 0.1x60}
+      - {series: 'consnap_newest_point_age_seconds{protection="hourly",project="p"}', values: 0+60x60}
+      - {series: 'consnap_interval_seconds{protection="hourly",project="p"}', values: 3600x60}
+      - {series: 'consnap_newest_point_age_seconds{protection="sound",project="p"}', values: 15x60}
+      - {series: 'consnap_interval_seconds{protection="sound",project="p"}', values: 0.1x60}
+      - {series: 'consnap_interval_seconds{protection="at rest",project="p"}', values: 0.1x60}
+    alert_rule_test:
+      - {eval_time: 7m, alertname: ConSnapNewestPointStale}
+      - eval_time: 1h
+        alertname: ConSnapNewestPointStale
+        exp_alerts:
+          - exp_labels: {protection: stuck, project: p, severity: critical}
+            exp_annotations:
+              summary: The newest point of protection stuck is 1h 0m 0s old.
+              remedy: "`openstack consnap protection show` gives the reason."
+
+  - name: a history over its cap alerts only while it grows
+    interval: 1m
+    input_series:
+      - {series: 'consnap_history_bytes{protection="pinned",project="p"}', values: 120x40}
+      - {series: 'consnap_history_cap_bytes{protection="pinned",project="p"}', values: 100x40}
+      - {series: 'consnap_newest_point_age_seconds{protection="pinned",project="p"}', values: 1x40}
+      - {series: 'consnap_history_bytes{protection="at its cap",project="p"}', values: 102x40}
+      - {series: 'consnap_history_cap_bytes{protection="at its cap",project="p"}', values: 100x40}
+      - {series: 'consnap_newest_point_age_seconds{protection="at its cap",project="p"}', values: 1x40}
+      - {series: 'consnap_history_bytes{protection="at rest",project="p"}', values: 120x40}
+      - {series: 'consnap_history_cap_bytes{protection="at rest",project="p"}', values: 100x40}
+    promql_expr_test:
+      - expr: count by (alertname, protection) (ALERTS{alertstate="firing", protection!=""})
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="ConSnapHistoryOverCap",protection="pinned"}', value: 1}]
+
+  - name: a pool alerts once for all its hosts, and not by the figures of an agent that is down
+    interval: 1m
+    input_series:
+      - {series: 'consnap_pool_free_bytes{host="a",pool="filling"}', values: 390-2x60}
+      - {series: 'consnap_pool_free_bytes{host="b",pool="filling"}', values: 390-2x60}
+      - {series: 'consnap_pool_free_bytes{host="c",pool="steady"}', values: 300x60}
+      - {series: 'consnap_pool_free_bytes{host="d",pool="full"}', values: 50x60}
+      - {series: 'consnap_pool_free_bytes{host="e",pool="steady"}', values: 50x60}
+      - {series: 'consnap_pool_capacity_bytes{host="a",pool="filling"}', values: 1000x60}
+      - {series: 'consnap_pool_capacity_bytes{host="b",pool="filling"}', values: 1000x60}
+      - {series: 'consnap_pool_capacity_bytes{host="c",pool="steady"}', values: 1000x60}
+      - {series: 'consnap_pool_capacity_bytes{host="d",pool="full"}', values: 1000x60}
+      - {series: 'consnap_pool_capacity_bytes{host="e",pool="steady"}', values: 1000x60}
+      - {series: 'consnap_agent_up{host="a"}', values: 1x60}
+      - {series: 'consnap_agent_up{host="b"}', values: 1x60}
+      - {series: 'consnap_agent_up{host="c"}', values: 1x60}
+      - {series: 'consnap_agent_up{host="d"}', values: 1x60}
+      - {series: 'consnap_agent_up{host="e"}', values: 0x60}
+      - {series: 'consnap_reclamations{state="due"}', values: 0x60}
+    promql_expr_test:
+      - expr: count by (alertname, pool, host) (ALERTS{alertstate="firing"})
+        eval_time: 1h
+        exp_samples:
+          - {labels: '{alertname="ConSnapPoolFilling",pool="filling"}', value: 1}
+          - {labels: '{alertname="ConSnapPoolAlmostFull",pool="full"}', value: 1}
+          - {labels: '{alertname="ConSnapAgentDown",host="e"}', value: 1}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 75m
+        exp_samples: [{labels: '{alertname="ConSnapMetricsMissing"}', value: 1}]
