@@ -6,8 +6,9 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 .venv/bin/ruff check .
 .venv/bin/ruff format --check --quiet .
 shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/*.sh \
-    tests/guest/{build.sh,init}
+    tests/guest/{build.sh,init} tests/functional/devstack.sh
 shellcheck -x -a tools/cloud.sh tools/cloud/{install-dormant.sh,bin/*,remote/*}
+shellcheck -x -a devstack/{plugin.sh,settings}
 tools/generate.sh --check
 
 # checkpatch.pl comes with the source from which the binary was built.

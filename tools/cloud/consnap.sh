@@ -2,13 +2,24 @@
 # ConSnap in the cloud: the API, two controllers, and on each host an agent and the Nova driver.
 # The hosts share one pool of stores.
 
-CONSNAP_URL=http://$CONTROLLER:8790
+# shellcheck source=devstack/lib/steps
+. "$ROOT/devstack/lib/steps"
+
+CONSNAP_PORT=8790
+CONSNAP_URL=http://$CONTROLLER:$CONSNAP_PORT
 CONSNAP_BIN=$ROOT/.venv/bin
+CONSNAP_HANDOVER=/run/consnap/handover
 # The agents' user, which only the cloud's hosts know
 CONSNAP_UID=64790
 
+# iniset FILE SECTION OPTION VALUE, as DevStack has it. oslo.config takes an option's last value.
+iniset() {
+    printf '\n[%s]\n%s = %s\n' "${@:2}" >>"$1"
+}
+
 configure_consnap_controller() {
-    cat >"$ETC/consnap.conf" <<END
+    local n conf=$ETC/consnap.conf
+    cat >"$conf" <<END
 [DEFAULT]
 transport_url = $TRANSPORT_URL
 
@@ -17,62 +28,53 @@ $(rabbit_section)
 [database]
 connection = $DATABASE_URL/consnap
 
-$(authtoken_section)
-
-[nova]
-$(auth_options)
-
 [oslo_messaging_notifications]
 driver = messagingv2
 topics = consnap
 
 [api]
-bind_host = $CONTROLLER
-workers = 1
 request_rate = 100
 
 [reclamation]
 period = 10
 lease = 10
 END
-    local n
+    consnap_set_credentials "$conf" "$KEYSTONE_URL" service "$PASSWORD" service Default
+    consnap_set_api "$conf" "$CONTROLLER" $CONSNAP_PORT 1
     for n in "${HOSTS[@]}"; do
         printf '[controller]\nhost = controller%s\nmetrics_port = %s\n' "$n" "$((9790 + n))" \
             >"$ETC/consnap-controller$n.conf"
     done
     create_database consnap
-    step consnap-manage "$CONSNAP_BIN/consnap-manage" --config-file "$ETC/consnap.conf" db sync
+    step consnap-manage consnap_sync_database "$conf" "$CONSNAP_BIN"
 }
 
 configure_consnap_agents() {
-    local n file folder helper=$CONSNAP_BIN/privsep-helper
-    local options="--config-file $ETC/consnap-agent.conf"
-    local context="--privsep_context consnap_agent.service.privileged.context"
-    cat >"$ETC/consnap-agent.conf" <<END
+    local n file folder rule conf=$ETC/consnap-agent.conf stores=$CONSNAP_CLOUD/stores
+    cat >"$conf" <<END
 [DEFAULT]
 transport_url = $TRANSPORT_URL
 
 $(rabbit_section)
 
 [agent]
-store_root = $CONSNAP_CLOUD/stores
-state_dir = $HOST_STATE/consnap
 report_interval = 2
-
-[agent_privsep]
-helper_command = sudo --non-interactive $helper $options
 END
+    consnap_set_agent "$conf" "$CONSNAP_BIN" "$stores" "$HOST_STATE/consnap" $CONSNAP_HANDOVER
     { cat /etc/passwd && echo "consnap:*:$CONSNAP_UID:$CONSNAP_UID::/:/bin/false"; } >"$ETC/passwd"
     { cat /etc/group && echo "consnap:*:$CONSNAP_UID:"; } >"$ETC/group"
+    # The rule that operators install, with this cloud's paths
+    rule=$(grep -v '^#' "$ROOT/etc/sudoers.d/consnap")
+    rule=${rule/\/opt\/consnap\/bin/"$CONSNAP_BIN"}
     install -m 440 /dev/stdin "$ETC/sudoers" <<END
 Defaults !pam_acct_mgmt, !pam_session, !fqdn, !syslog, env_keep += PYTHONPYCACHEPREFIX
-consnap ALL = (root) NOPASSWD: $helper ^$options $context --privsep_sock_path [^ ]+\$
+${rule/\/etc\/consnap\/consnap.conf/"$conf"}
 END
-    install -d -o $CONSNAP_UID -m 700 "$CONSNAP_CLOUD/stores"
     for n in "${HOSTS[@]}"; do
         folder=$CONSNAP_CLOUD/compute$n
         mkdir "$ETC/consnap-agent$n.conf.d"
-        install -d -o $CONSNAP_UID -m 750 "$folder/consnap" "$folder/run/consnap"
+        consnap_make_agent_folders $CONSNAP_UID root "$stores" "$folder"/consnap \
+            "$folder$CONSNAP_HANDOVER"
         for file in passwd group sudoers; do
             on_host "$n" mount --bind "$ETC/$file" "/etc/$file"
         done
@@ -80,19 +82,11 @@ END
 }
 
 configure_consnap_driver() {
-    # QEMU's user may not be able to reach the cache.
-    install "${CONSNAP_QEMU:-$("$ROOT/kvm_patches/build.sh")}" "$CONSNAP_CLOUD/qemu-system-x86_64"
-    step consnap-install-driver "$VENV/bin/consnap-install-driver"
-    cat >"$NOVA_CONF_DIR/consnap.conf" <<END
-[DEFAULT]
-compute_driver = consnap.Driver
-
-[consnap]
-emulator = $CONSNAP_CLOUD/qemu-system-x86_64
-
-[oslo_policy]
-policy_file = $ROOT/etc/nova-policy.yaml
-END
+    local emulator=$CONSNAP_CLOUD/qemu-system-x86_64
+    consnap_install_qemu "$CONSNAP_BIN" "$emulator"
+    step consnap-install-driver \
+        consnap_install_driver "$VENV/bin" "$NOVA_CONF_DIR/consnap.conf" "$emulator" $CONSNAP_HANDOVER
+    consnap_install_nova_policy "$NOVA_CONF_DIR"
 }
 
 consnap_configure() {
@@ -104,7 +98,7 @@ consnap_configure() {
 consnap_start() {
     echo "Starting ConSnap" >&2
     launch consnap-api "${HOSTS[@]/#/consnap-controller}" "${HOSTS[@]/#/consnap-agent}"
-    add_to_catalog consnap continuous-protection "$CONSNAP_URL"
+    add_to_catalog consnap "$CONSNAP_SERVICE_TYPE" "$CONSNAP_URL"
     await "${HOSTS[@]/#/consnap-controller}" consnap-api "${HOSTS[@]/#/consnap-agent}"
 }
 
