@@ -58,6 +58,8 @@ PATH=$PATH:/usr/sbin:/sbin
 . "$PARTS/nova.sh"
 # shellcheck source=tools/cloud/consnap.sh
 . "$PARTS/consnap.sh"
+# shellcheck source=tools/cloud/horizon.sh
+. "$PARTS/horizon.sh"
 
 become_root() {
     [[ $EUID == 0 ]] && return
@@ -97,6 +99,7 @@ how_to_use() {
   $cloud run bash
   $cloud down
 OS_CLOUD chooses the user: alice (the default), alice-reader, bob or admin.
+Horizon is at $(<"$HORIZON/url") for the same users, with the password '$PASSWORD'.
 The logs are in $CONSNAP_CLOUD/log.
 END
 }
@@ -127,6 +130,7 @@ up_as_root() {
         trap end_namespaces EXIT
         make_namespaces 8<&-
         (enter "$SELF" _boot) 8<&-
+        forward_horizon 8<&-
         touch "$CONSNAP_CLOUD/ready"
         trap - EXIT
         echo "The cloud is up, after $SECONDS s."
@@ -138,7 +142,7 @@ up_as_root() {
 boot() {
     local part
     set_up_network
-    for part in mariadb rabbitmq keystone placement glance neutron libvirt nova; do
+    for part in mariadb rabbitmq keystone placement glance neutron libvirt nova horizon; do
         "configure_$part"
     done
 
@@ -168,7 +172,9 @@ boot() {
     await nova-scheduler "${HOSTS[@]/#/nova-compute}"
     step nova-manage nova_manage cell_v2 discover_hosts
     await "${HOSTS[@]/#/neutron-agent}"
+    launch horizon
     consnap_start
+    await horizon
 }
 
 down() {

@@ -26,3 +26,4 @@ generate etc/consnap-controller.conf.sample options consnap.controller
 generate etc/nova.conf.sample options consnap.driver
 generate etc/policy.yaml.sample oslopolicy-sample-generator --namespace consnap
 generate docs/openapi.json python -m nova_consnap.api.openapi
+generate nova_consnap/dashboard/conf/default_policies.yaml python tools/horizon_policies.py

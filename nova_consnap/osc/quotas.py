@@ -3,17 +3,8 @@ import re
 
 from osc_lib.exceptions import CommandError
 
-from consnap_agent import units
-from nova_consnap.osc import common
+from nova_consnap.osc import common, typed
 from nova_consnap.osc.common import Table
-
-
-def _size(text: str) -> int:
-    return -1 if text.strip() == "-1" else units.parse_size(text)
-
-
-def _milliseconds(text: str) -> int:
-    return -(-units.parse_duration(text) // units.MILLISECOND)
 
 
 class _OfProject(common.Command):
@@ -46,14 +37,14 @@ class Set(_OfProject):
         parser.add_argument("--protections", type=int, metavar="<count>", help="-1 for any")
         parser.add_argument(
             "--bytes",
-            type=common.typed(_size),
+            type=common.typed(typed.size_or_any),
             metavar="<size>",
             help="for the sum of the size caps, such as 500GB; -1 for any",
         )
         parser.add_argument(
             "--min-interval",
             dest="min_interval_ms",
-            type=common.typed(_milliseconds),
+            type=common.typed(typed.milliseconds),
             metavar="<duration>",
             help="the shortest interval, such as 100ms",
         )

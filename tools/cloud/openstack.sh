@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What the OpenStack services have in common.
 
-# Every user's password. Only root can enter the cloud.
+# Every user's password. Only root can enter the cloud, but any local user can reach its Horizon.
 PASSWORD=secret
 KEYSTONE_URL=http://$CONTROLLER:5000/v3
 

@@ -1,4 +1,4 @@
-"""Usage: serve.py ADDRESS:PORT MODULE [ARGUMENT...]
+"""Usage: serve.py ADDRESS[,ADDRESS...] MODULE [ARGUMENT...]
 
 Serves a module's WSGI application with gunicorn. Unlike gunicorn's own command, this leaves
 only the application's arguments in sys.argv, which the OpenStack services parse.
@@ -18,7 +18,7 @@ class Server(BaseApplication):
 
     def load_config(self) -> None:
         settings = {
-            "bind": self._address,
+            "bind": self._address.split(","),
             "threads": 8,
             "timeout": 0,
             "graceful_timeout": 5,

@@ -1,0 +1,116 @@
+"""The API's values as pages show them."""
+
+from datetime import UTC, datetime
+
+from django.utils.html import format_html
+from django.utils.translation import gettext_lazy as _
+
+from consnap_agent import units
+from nova_consnap.dashboard.api import sentence
+from nova_consnap.osc.client import Document
+
+NOTHING = "-"
+_UNBROKEN = "\N{NO-BREAK SPACE}"
+
+# Each state's name, and its kind in Bootstrap's terms
+_STATES = {
+    "starting": (_("Starting"), "info"),
+    "protecting": (_("Protecting"), "success"),
+    "behind": (_("Behind"), "warning"),
+    "blocked": (_("Blocked"), "danger"),
+    "idle": (_("Idle"), "default"),
+    "suspended": (_("Suspended"), "default"),
+    "unknown": (_("Unknown"), "danger"),
+    "ended": (_("Ended"), "default"),
+    "deleting": (_("Deleting"), "default"),
+    "succeeded": (_("Succeeded"), "success"),
+    "failed": (_("Failed"), "danger"),
+    "running": (_("Running"), "info"),
+    "waiting": (_("Waiting"), "default"),
+    "up": (_("Up"), "success"),
+    "down": (_("Down"), "danger"),
+}
+_PHASES = {
+    "queued": _("Queued"),
+    "checking": _("Checking the point"),
+    "rewinding": _("Rewinding"),
+    "restarting": _("Restarting"),
+    "loading": _("Loading the point"),
+    "finishing": _("Finishing"),
+}
+
+
+def html(template: str, *values: object) -> str:
+    """Escapes the values, but for those that are markup already."""
+    markup: str = format_html(template, *values)
+    return markup
+
+
+def state(name: str, reason: str = "") -> str:
+    label, kind = _STATES.get(name, (name, "default"))
+    return html(
+        '<span class="label label-{}">{}</span> <span class="consnap-reason">{}</span>',
+        *(kind, label, sentence(reason)),
+    )
+
+
+def status(document: Document) -> str:
+    return state(document["status"], document["reason"])
+
+
+def phase(restore: Document) -> str:
+    return str(_PHASES.get(restore["phase"], restore["phase"]))
+
+
+def moment(text: str | None, style: str = "second") -> str:
+    """page.js puts it in the user's zone. `style` is `second`, `exact` or `ago`."""
+    if not text:
+        return NOTHING
+    instant = datetime.fromisoformat(text)
+    shown = f"{instant:%Y-%m-%d %H:%M:%S} UTC"
+    if style == "ago":
+        seconds = max(round((datetime.now(UTC) - instant).total_seconds()), 1)
+        shown = _("%s ago") % duration(seconds * 1000)
+    return html('<time datetime="{}" data-consnap-time="{}">{}</time>', text, style, shown)
+
+
+def duration(milliseconds: float | None) -> str:
+    if milliseconds is None:
+        return NOTHING
+    return units.format_duration(milliseconds * units.MILLISECOND).replace(" ", _UNBROKEN)
+
+
+def amount(size: int) -> str:
+    return units.format_size(size).replace(" ", _UNBROKEN)
+
+
+def pace(protection: Document) -> str:
+    return html(
+        '{} <span class="consnap-reason">{}</span>',
+        duration(protection["achieved_interval_ms"]),
+        _("wanted: %s") % duration(protection["interval_ms"]),
+    )
+
+
+def share(used: int, whole: int, warn: bool = False) -> str:
+    """With `warn`, the bar changes colour as it fills."""
+    percent = min(100 * used // max(whole, 1), 100)
+    kind = "danger" if percent >= 90 else "warning" if percent >= 80 else ""
+    return html(
+        '{}<span class="consnap-meter"><span class="{}" style="width: {}%"></span></span>',
+        _("%(used)s of %(whole)s") % {"used": amount(used), "whole": amount(whole)},
+        f"consnap-{kind}" if warn and kind else "",
+        percent,
+    )
+
+
+def size(document: Document) -> str:
+    return share(document["size"], document["max_size"])
+
+
+def exact_size(size: int) -> str:
+    """Text that the API reads back as the same, for a form's field."""
+    scales = {"TB": 10**12, "GB": 10**9, "MB": 10**6, "kB": 10**3, "B": 1}
+    scales |= {"TiB": units.TIB, "GiB": units.GIB, "MiB": units.MIB, "KiB": units.KIB}
+    count, unit = min((size // scale, unit) for unit, scale in scales.items() if not size % scale)
+    return f"{count}{unit}"

@@ -1,0 +1,1 @@
+"""To be copied into openstack_dashboard/local/enabled/."""

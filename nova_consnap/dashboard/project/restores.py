@@ -1,0 +1,89 @@
+"""The dialogs that begin a restore."""
+
+from django.utils.translation import gettext_lazy as _
+from horizon import exceptions, forms
+from openstack_dashboard.api import nova
+
+from consnap_agent.units import GIB, MIB
+from nova_consnap.dashboard import dialogs, display
+from nova_consnap.dashboard.project import actions
+from nova_consnap.dashboard.project.protections import OfProtection
+from nova_consnap.osc.client import Document
+
+
+def _replaced(dialog: dialogs.Dialog, protection: Document) -> Document:
+    """What the server is made of now, as Nova has it."""
+    try:
+        server = nova.server_get(dialog.request, protection["server_id"])
+        volumes = nova.instance_volumes_list(dialog.request, server.id)
+    except Exception:
+        failure = _("Unable to look up the server. If it is deleted, restore as a new server.")
+        exceptions.handle(dialog.request, failure, redirect=dialog.cancel_url)
+    flavor = server.flavor
+    extra = {
+        _("The ephemeral disk"): flavor["ephemeral"] * GIB,
+        _("The swap disk"): int(flavor["swap"] or 0) * MIB,
+    }
+    # Without an image it boots from a volume. A root disk of size 0 is as large as its image.
+    disks = [(_("The root disk"), flavor["disk"] * GIB)] if server.image else []
+    return {
+        "memory": flavor["ram"] * MIB,
+        "disks": disks + [(name, size) for name, size in extra.items() if size],
+        "volumes": volumes,
+        "is_running": server.status in ("ACTIVE", "PAUSED"),
+    }
+
+
+class _Restore(OfProtection):
+    route = "restores:create"
+
+    def get_success_url(self) -> str:
+        return actions.url("timeline", self.id)
+
+
+class InPlace(_Restore):
+    explanation, is_dangerous = "restore", True
+    page_title, submit_label = _("Restore in Place"), _("Restore")
+
+    def load(self) -> Document:
+        found = super().load()
+        ago = display.moment(found["point"]["taken_at"], "ago")
+        return found | {"ago": ago} | _replaced(self, found["protection"])
+
+    def act(self, data: Document) -> str:
+        self.client.restores.create(protection_id=self.id, point_id=self.kwargs["point_id"])
+        return ""
+
+
+class Undo(InPlace):
+    route = "restores:undo"
+    page_title, submit_label = _("Undo Restore"), _("Undo")
+
+    def load(self) -> Document:
+        restore = self.client.restores.get(self.kwargs["restore_id"])
+        if restore["undo_point_id"] is None:
+            raise exceptions.Http302(actions.url("timeline", restore["protection_id"]))
+        self.kwargs["protection_id"] = restore["protection_id"]
+        self.kwargs["point_id"] = restore["undo_point_id"]
+        return super().load() | {"is_undo": True}
+
+    def act(self, data: Document) -> str:
+        self.client.undo(self.kwargs["restore_id"])
+        return ""
+
+
+class NewServerForm(dialogs.Form):
+    name = forms.CharField(label=_("Name of the New Server"), max_length=255)
+
+
+class AsNewServer(_Restore):
+    form_class, explanation = NewServerForm, "restore_new"
+    page_title, submit_label = _("Restore as New Server"), _("Create Server")
+
+    def get_initial(self) -> Document:
+        return {"name": f"{self.loaded['protection']['name'][:246]}-restored"}
+
+    def act(self, data: Document) -> str:
+        point_id = self.kwargs["point_id"]
+        self.client.restores.create(protection_id=self.id, point_id=point_id, new_server=data)
+        return ""
