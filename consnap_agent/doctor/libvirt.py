@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import subprocess
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -13,7 +14,6 @@ from consnap_agent.errors import ConSnapError, MonitorError, Unsupported
 
 # The first with qemuMonitorCommandWithFiles
 _OLDEST = (8, 2, 0)
-_APPARMOR = Path("/etc/apparmor.d")
 
 
 def _connect() -> Any:
@@ -30,9 +30,10 @@ def _connect() -> Any:
         raise MonitorError(f"{error}; a user other than root needs the group libvirt") from None
 
 
-def _is_named_by_apparmor(binary: str) -> bool:
-    rules = [*_APPARMOR.glob("abstractions/**/*"), *_APPARMOR.glob("local/abstractions/*")]
-    return any(path.is_file() and os.fsencode(binary) in path.read_bytes() for path in rules)
+def _guest_profile() -> bytes:
+    """With all that it includes."""
+    command = ["/sbin/apparmor_parser", "--preprocess", "/etc/apparmor.d/libvirt/TEMPLATE.qemu"]
+    return subprocess.run(command, capture_output=True).stdout
 
 
 def _is_closed_to(path: Path, user: int, group: int) -> bool:
@@ -74,9 +75,9 @@ def check(binary: str) -> str:
             ) from None
     _check_reach(binary, host)
     confines = "apparmor" in [model.text for model in host.iterfind("host/secmodel/model")]
-    if confines and not _is_named_by_apparmor(binary):
+    if confines and os.fsencode(os.path.realpath(binary)) not in _guest_profile():
         raise Concern(
-            f"AppArmor confines the guests, and no rule names {binary!r}; install those in "
-            "etc/apparmor"
+            f"AppArmor confines the guests, and their profile does not name {binary!r}; install "
+            "the rules in etc/apparmor"
         )
     return f"{found} can run the patched QEMU"

@@ -60,11 +60,9 @@ class DoctorTest(unittest.TestCase):
 
     def test_apparmor_must_name_the_binary(self):
         self.libvirt(9_000_000)
-        self.enterContext(mock.patch.object(libvirt, "_APPARMOR", self.folder))
-        self.assert_finds("warning", "etc/apparmor", libvirt.check, sys.executable)
-        (self.folder / "abstractions").mkdir()
-        (self.folder / "abstractions/consnap-qemu").write_text(f'"{sys.executable}" rmix,')
-        self.assert_finds("ok", "libvirt 9.0.0", libvirt.check, sys.executable)
+        for profile, verdict in ((b"", "warning"), (os.fsencode(self.folder), "ok")):
+            with mock.patch.object(libvirt, "_guest_profile", return_value=profile):
+                self.assert_finds(verdict, "", libvirt.check, str(self.folder))
 
     def test_file_systems_without_locks(self):
         with mock.patch.object(fcntl, "fcntl", side_effect=OSError(errno.ENOLCK, "No locks")):
