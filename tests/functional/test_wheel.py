@@ -16,34 +16,23 @@ from tests.functional.test_doctor import assert_says, read_findings
 from tests.guest.vm import ROOT, Disk, patched_qemu
 
 UV = Path(sys.executable).with_name("uv")
+PACKAGES, SHARED = ("consnap_agent", "nova_consnap"), ("etc", "kvm_patches")
 # The first run downloads Nova and Horizon.
-PATIENCE = 600
-pytestmark = pytest.mark.timeout(PATIENCE)
+pytestmark = pytest.mark.timeout(900)
 
 
-def run(*command, status=0, cwd="/", **variables):
+def run(*command, status=0, **variables):
     inherited = {name: value for name, value in os.environ.items() if "PYTHON" not in name}
     result = subprocess.run(
-        command, capture_output=True, text=True, cwd=cwd, env=inherited | variables
+        command, capture_output=True, text=True, cwd="/", env=inherited | variables
     )
-    assert status is None or result.returncode == status, result.stdout + result.stderr
+    assert result.returncode == status, result.stdout + result.stderr
     return result
 
 
 def sources(*folders):
-    listed = run(
-        "git",
-        "-c",
-        f"safe.directory={ROOT}",
-        "ls-files",
-        "-z",
-        "--cached",
-        "--others",
-        "--exclude-standard",
-        *folders,
-        cwd=ROOT,
-    ).stdout
-    return [name for name in listed.split("\0") if (ROOT / name).is_file()]
+    paths = (path for top in folders for path in (ROOT / top).rglob("*"))
+    return [str(p.relative_to(ROOT)) for p in paths if p.is_file() and p.suffix != ".pyc"]
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +45,8 @@ def place(tmp_path_factory):
 @pytest.fixture(scope="module")
 def wheel(place):
     """By way of an sdist, and without git, which would make up for gaps in MANIFEST.in."""
-    for name in sources():
+    at_the_top = [path.name for path in ROOT.glob("[!.]*") if path.is_file()]
+    for name in at_the_top + sources(*PACKAGES, *SHARED):
         (place / "source" / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(ROOT / name, place / "source" / name)
     run(
@@ -90,15 +80,15 @@ def tenant(place, wheel):
 
 @pytest.fixture(scope="module")
 def openstack(place, wheel):
-    return environment(place / "openstack", wheel, "nova", "libvirt-python")
+    return environment(place / "openstack", wheel, "horizon", "nova", "libvirt-python")
 
 
 def test_it_holds_every_source_file_and_both_licences(wheel):
     with zipfile.ZipFile(wheel) as archive:
         names = set(archive.namelist())
         metadata = email.message_from_bytes(archive.read("consnap-1.0.0.dist-info/METADATA"))
-    wanted = sources("consnap_agent", "nova_consnap")
-    wanted += [f"consnap-1.0.0.data/data/share/consnap/{n}" for n in sources("etc", "kvm_patches")]
+    wanted = sources(*PACKAGES)
+    wanted += [f"consnap-1.0.0.data/data/share/consnap/{n}" for n in sources(*SHARED)]
     assert {name for name in names if ".dist-info/" not in name} == set(wanted)
     assert metadata["License-Expression"] == "Apache-2.0 AND GPL-2.0-or-later"
     for licence in ("LICENSE", "kvm_patches/COPYING"):
@@ -178,3 +168,39 @@ def test_nova_loads_the_driver(openstack):
     run(openstack / "consnap-install-driver")
     loaded = Path(run(openstack / "python", "-c", program).stdout.strip())
     assert loaded.is_relative_to(openstack.parent) and loaded.match("nova_consnap/virt/driver.py")
+
+
+def test_horizon_loads_the_panels_with_their_templates_and_static_files(openstack, folder):
+    (packages,) = openstack.parent.glob("lib/python*/site-packages")
+    ours, local = packages / "nova_consnap/dashboard", packages / "openstack_dashboard/local"
+    for name in ("enabled", "local_settings.d"):
+        for path in (ours / name).glob("_[!_]*.py"):
+            shutil.copy(path, local / name)
+    (local / "local_settings.py").write_text(
+        f"SECRET_KEY = 'secret'\nSTATIC_ROOT = {str(folder)!r}\nCOMPRESS_OFFLINE = True\n"
+        "AVAILABLE_THEMES = [('default', 'Default', 'themes/default')]\n"
+    )
+    program = """if True:
+        import sys, django
+        django.setup()
+        from django import urls
+        from django.core import management
+        from django.template import loader
+        management.call_command("collectstatic", interactive=False, verbosity=0)
+        management.call_command("compress", force=True, verbosity=0)
+        for dashboard in ("project", "admin"):
+            print(urls.reverse(f"horizon:{dashboard}:consnap:index"))
+        for name in sys.argv[1:]:
+            print(loader.get_template(name).origin)
+    """
+    templates = sorted((ours / "templates").rglob("*.html"))
+    assert templates
+    names = [path.relative_to(ours / "templates") for path in templates]
+    settings = {"DJANGO_SETTINGS_MODULE": "openstack_dashboard.settings"}
+    lines = run(openstack / "python", "-c", program, *names, **settings).stdout.splitlines()
+    assert lines == ["/project/consnap/", "/admin/consnap/", *map(str, templates)]
+
+    assert set(os.listdir(folder / "consnap")) == set(os.listdir(ours / "static/consnap"))
+    for kind in ("css", "js"):
+        bundles = (folder / "dashboard" / kind).glob("output.*")
+        assert any(b"consnap" in path.read_bytes() for path in bundles), kind
