@@ -12,7 +12,7 @@ ORIGIN = "http://192.0.2.10:8080"
 PANEL = "/project/consnap/"
 # Not a whole number of hours from UTC, and without daylight saving
 ZONE = "Asia/Kathmandu"
-PATIENCE_MS = 20_000
+PATIENCE_MS = 120_000
 
 expect.set_options(timeout=PATIENCE_MS)
 

@@ -2,7 +2,7 @@
 
 import re
 import zoneinfo
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect
@@ -173,6 +173,44 @@ def test_a_point_is_picked_by_typed_time_keys_and_mouse(member, alice, protected
     expect(member.part("instant")).to_contain_text(f"{shown(known[21], 'America/St_Johns')} -0")
 
 
+def test_zooming_from_a_month_to_single_points(member, alice, protected):
+    def span():
+        member.settle()
+        start, end = map(
+            datetime.fromisoformat, member.part("range").inner_text().split(" \u2013 ")
+        )
+        return start, end - start
+
+    member.open_timeline(protected[0])
+    member.button("Month").click()
+    assert span()[1] == timedelta(days=31)
+    assert 1 <= member.marks("point").count() <= 1000
+    member.button("Minute").click()
+    expect(member.marks("tier-name")).to_have_text("Every point")
+
+    tenth = list(alice.api.points(protected[0]["id"]).list(limit=10))[-1]
+    member.type_time(shown(tenth))
+    expect_picked(member, tenth)
+    member.button("Hour").click()
+    member.settle()
+    cursor = member.marks("cursor").bounding_box()
+    x, y = cursor["x"] + cursor["width"] / 2, cursor["y"] + 80
+    member.page.mouse.move(x, y)
+    member.page.mouse.wheel(0, -300)
+    rig.wait_for(lambda: span()[1] == timedelta(minutes=15), "the zoom")
+
+    start, _ = span()
+    member.page.mouse.down()
+    member.page.mouse.move(x - 200, y, steps=4)
+    member.page.mouse.up()
+    assert timedelta(minutes=2) < span()[0] - start < timedelta(minutes=4)
+    expect_picked(member, tenth)
+    for _ in range(12):
+        member.page.keyboard.press("+")
+    assert span()[1] <= timedelta(seconds=1)
+    assert 1 <= member.marks("point").count() <= 7
+
+
 def test_restore_and_undo(member, alice, server, protected):
     protection, pids = protected
     before = alice.point_now(protection)
@@ -248,6 +286,38 @@ def test_a_refusal_shows_in_its_dialog_and_a_suspension_as_a_gap(member, server,
     member.photograph("gap")
     member.page.goto(PANEL)
     member.photograph("servers")
+
+
+def test_pins_a_change_of_policy_and_pages(member, alice, protected, tenancy):
+    protection, _ = protected
+    member.act_on(NAME, "Pin This Moment")
+    member.fill(name=NAME)
+    member.submit()
+    expect(member.field("name")).to_contain_text("Another point is named")
+    member.fill(name="now")
+    member.confirm()
+    *_, pinned = alice.api.points(protection["id"]).list(pinned=True)
+    assert pinned["name"] == "now"
+    member.open_timeline(protection)
+    member.page.locator(f".consnap-pin[data-point='{pinned['id']}'] circle").click()
+    member.link("Unpin").click()
+    member.confirm()
+    expect(member.link("Pin")).to_be_visible()
+
+    policy = tenancy.policy(interval="1s")
+    member.link("Change Policy").click()
+    member.dialog.get_by_label("Policy").select_option(policy["id"])
+    member.confirm()
+    expect(member.part("summary")).to_contain_text(policy["name"])
+
+    cookie = {"name": "API_RESULT_PAGE_SIZE", "value": "1", "url": browser.ORIGIN}
+    member.context.add_cookies([cookie])
+    member.page.goto(PANEL)
+    member.open_tab("Policies")
+    first, second = alice.api.policies.list(limit=2)
+    expect(member.row("")).to_contain_text([first["name"]])
+    member.page.locator(".tab-pane.active").get_by_text("Next").first.click()
+    expect(member.row("")).to_contain_text([second["name"]])
 
 
 def test_a_reader_sees_no_actions_and_a_stranger_nothing(chromium, server, protected):

@@ -7,7 +7,7 @@ HORIZON_OUTER_PORT=8780
 HORIZON=$CONSNAP_CLOUD/horizon
 
 configure_horizon() {
-    local dashboard=("$VENV"/lib/python*/site-packages/openstack_dashboard) plugin
+    local dashboard=("$VENV"/lib/python*/site-packages/openstack_dashboard)
     mkdir -p "$HORIZON/local"
     touch "$HORIZON/local/__init__.py"
     cat >"$HORIZON/local/local_settings.py" <<END
@@ -38,9 +38,7 @@ LOGGING = {
     "root": {"handlers": ["log"], "level": "WARNING"},
 }
 END
-    plugin=$ROOT/nova_consnap/dashboard
-    cp "$plugin"/enabled/_[0-9]*.py "${dashboard[0]}/local/enabled"
-    cp "$plugin"/local_settings.d/_[0-9]*.py "${dashboard[0]}/local/local_settings.d"
+    consnap_install_dashboard "${dashboard[0]}"
 }
 
 service_horizon() {

@@ -74,7 +74,8 @@
         const at = wall - (step > 60 * MINUTE ? format.offset(wall - ahead) : ahead);
         const x = this.x(at), shown = format.exact(at);
         const above = shown.slice(0, step >= DAY ? 4 : 10);
-        marks.push(line(x, TOP, x, BASE, 'consnap-grid'), line(x, AXIS, x, AXIS + 4, 'consnap-rule'));
+        marks.push(line(x, TOP, x, BASE, 'consnap-grid'));
+        marks.push(line(x, AXIS, x, AXIS + 4, 'consnap-rule'));
         if (x < LEFT + this.room - 24) {
           marks.push(text(x, AXIS + 16, 'consnap-middle', shown.slice(start, end)));
           marks.push(above !== day && text(x, AXIS + 30, 'consnap-middle consnap-faint', above));

@@ -49,7 +49,9 @@
 
     element.addEventListener('pointercancel', () => { press = null; });
     element.addEventListener('pointerleave', () => timeline.hover(null));
-    element.addEventListener('dblclick', event => timeline.zoom(0.25, chart.instantAt(event.clientX)));
+    element.addEventListener('dblclick', function (event) {
+      timeline.zoom(0.25, chart.instantAt(event.clientX));
+    });
 
     element.addEventListener('wheel', function (event) {
       // Some mice count in lines.

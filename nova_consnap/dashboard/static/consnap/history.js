@@ -103,7 +103,8 @@
         const own = Math.max(bar.to - bar.first, interval);
         const elapsed = before ? bar.to - before.to : after ? after.to - bar.to : own;
         const start = bar.to - elapsed;
-        const isAfterGap = this.span.gaps.some(gap => gap.to > start + 1 && gap.from < bar.to - own);
+        const isAfterGap =
+          this.span.gaps.some(gap => gap.to > start + 1 && gap.from < bar.to - own);
         bar.isWhole = !before && bar.first <= this.oldest;
         bar.from = isAfterGap || bar.isWhole ? bar.to - own : start;
         bar.rate = bar.bytes * SECOND / Math.max(elapsed, interval);
