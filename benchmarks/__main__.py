@@ -22,6 +22,7 @@ from benchmarks import (
     restoring,
     slowdown,
     soak,
+    timeline,
 )
 from benchmarks.measuring import stolen_seconds
 from benchmarks.results import Effort, Figure, Row
@@ -37,6 +38,7 @@ PARTS = {
     "restoring": restoring.run,
     "fleet": fleet.run,
     "control": control.run,
+    "timeline": timeline.run,
     "scale": large_stores.run_scale,
     "chain": large_stores.run_chain,
     "kills": kills.run,

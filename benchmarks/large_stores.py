@@ -4,6 +4,7 @@ import itertools
 import shutil
 import statistics
 import time
+from pathlib import Path
 
 import numpy as np
 import xxhash
@@ -25,24 +26,24 @@ SHAPE = Shape("pc", "7.2.0", (RAM, DEVICES), b"QEVM\0\0\0\3\7\0\0\0\2pc", True)
 PAGES_PER_POINT = 100
 
 
-def _add_point(writer: Writer, memory: np.ndarray, pages: np.ndarray) -> Point:
-    writer.begin(Instant(EpochId(1, 1), SHAPE, time.time_ns(), 0, "running", b"\0", 0))
+def _add_point(writer: Writer, memory: np.ndarray, pages: np.ndarray, at: int = 0) -> Point:
+    writer.begin(Instant(EpochId(1, 1), SHAPE, at or time.time_ns(), 0, "running", b"\0", 0))
     for start in range(0, len(pages), 256):
         writer.put(RAM, pages[start : start + 256], memory[pages[start : start + 256]])
     return writer.commit(time.monotonic_ns())
 
 
-def run_scale(effort: Effort) -> Results:
-    """A million points that change nothing, in journals as the writer leaves them."""
-    folder = effort.folder
-    store, count = rig.open_store(folder / "store"), 10**6
+def fill(path: Path, instants: np.ndarray) -> None:
+    """Points that change nothing, in journals as the writer leaves them."""
+    store = rig.open_store(path)
     with Writer(store, Identity()) as writer:
-        first = _add_point(writer, np.zeros((RAM.units, PAGE_SIZE), np.uint8), np.arange(RAM.units))
+        zeros = np.zeros((RAM.units, PAGE_SIZE), np.uint8)
+        first = _add_point(writer, zeros, np.arange(RAM.units), int(instants[0]))
 
-    steps = np.arange(1, count)
+    steps = np.arange(1, len(instants))
     table = np.repeat(first.to_record(), len(steps))
     table["id"], table["parent"], table["base"], table["height"] = steps + 1, steps, first.id, 0
-    table["taken_at"] = table["clock"] = first.taken_at + steps * INTERVAL
+    table["taken_at"] = table["clock"] = instants[1:]
     table["map_file"], table["map_offset"], table["map_count"] = 2, 8 * (steps - 1), 0
     empty_maps = map(xxhash.xxh3_64_digest, itertools.repeat(b""), table["id"].tolist())
     store.backend.replace(names.numbered(names.INDEX, 2), b"".join(empty_maps))
@@ -50,8 +51,14 @@ def run_scale(effort: Effort) -> Results:
         journal = records.encode(table[start : start + appending.JOURNAL_RECORDS])
         store.backend.replace(names.numbered(names.JOURNAL, number), journal)
 
+
+def run_scale(effort: Effort) -> Results:
+    folder, count = effort.folder, 10**6
+    instants = time.time_ns() + np.arange(count) * INTERVAL
+    fill(folder / "store", instants)
+
     # The oldest times are the slowest to find.
-    moment = times.format_time(first.taken_at + 1000 * INTERVAL + MILLISECOND)
+    moment = times.format_time(int(instants[1000]) + MILLISECOND)
 
     def open_find_list() -> None:
         with rig.open_store(folder / "store").reading() as history:
