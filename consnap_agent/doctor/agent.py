@@ -12,16 +12,16 @@ from oslo_config import cfg
 from consnap_agent import launch
 from consnap_agent.doctor import store
 from consnap_agent.errors import ConSnapError, InvalidValue, StoreError
-from consnap_agent.service import conf
+from consnap_agent.service import conf, files
 from consnap_agent.service.pool import Pool
 from consnap_agent.store.file_backend import FileBackend
 
 
-def options(files: Sequence[str]) -> Any:
+def options(paths: Sequence[str]) -> Any:
     """privsep knows only the global configuration."""
     conf.register(cfg.CONF)
     try:
-        cfg.CONF([f"--config-file={file}" for file in files], project="consnap")
+        cfg.CONF([f"--config-file={path}" for path in paths], project="consnap")
     except cfg.Error as error:
         raise InvalidValue(f"cannot use the configuration: {error}") from None
     return cfg.CONF[conf.GROUP]
@@ -61,6 +61,7 @@ def check_folders(options: Any) -> str:
             "the mode 2750"
         )
     memory = Path(options.state_dir, "pool.json")
-    if memory.exists():
+    # With no memory of a pool, `identify` would begin one.
+    if files.read(memory):
         Pool(Path(options.store_root)).identify(memory)
     return store.check_folder(options.store_root)

@@ -52,4 +52,4 @@ def check(binary: str) -> str:
             f"the engine of {binary!r} speaks protocol {engine['protocol']!r}, not {PROTOCOL}; "
             f"{_REMEDY}"
         )
-    return f"{binary} is QEMU {version} with the engine"
+    return f"{binary!r} is QEMU {version} with the engine"

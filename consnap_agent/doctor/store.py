@@ -55,7 +55,7 @@ def check_folder(location: str) -> str:
         raise Concern(f"{location!r} has only {room}; make room, or keep fewer points")
     if nearest == path and path.stat().st_uid != os.geteuid():
         raise Concern(f"{location!r} is another user's; run this and ConSnap as its owner")
-    return f"{location} takes files and locks, and has {room}"
+    return f"{location!r} takes files and locks, and has {room}"
 
 
 def check(location: str) -> str:
