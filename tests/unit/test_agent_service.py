@@ -42,7 +42,7 @@ class PoolTest(unittest.TestCase):
     def setUp(self):
         self.folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
         self.pool = Pool(self.folder / "pool")
-        self.id = self.pool.identify(self.folder / "a")
+        self.protection_id = self.pool.identify(self.folder / "a")
         self.vm = fakes.FakeVm()
 
     def fill(self, count):
@@ -52,7 +52,7 @@ class PoolTest(unittest.TestCase):
                 self.vm.capture(writer)
 
     def test_hosts_agree_on_the_pool_and_notice_a_missing_mount(self):
-        self.assertEqual(Pool(self.pool.root).identify(self.folder / "b"), self.id)
+        self.assertEqual(Pool(self.pool.root).identify(self.folder / "b"), self.protection_id)
         shutil.rmtree(self.pool.root)
         self.assertRaisesRegex(StoreError, "mount", self.pool.identify, self.folder / "a")
         self.assertRaisesRegex(StoreError, "mounted", self.pool.claim, assignment("a", 1))
