@@ -4,6 +4,7 @@ import re
 from osc_lib.exceptions import CommandError
 
 from nova_consnap.osc import common, typed
+from nova_consnap.osc.client import Document
 from nova_consnap.osc.common import Table
 
 
@@ -20,13 +21,28 @@ class _OfProject(common.Command):
         return str(self.clients.sdk_connection.identity.find_project(args.project, False).id)
 
 
+def _flat(quota: Document) -> Document:
+    used = {f"used_{name}": value for name, value in quota.pop("usage").items()}
+    return quota | used
+
+
+class List(common.Lister):
+    """List the quotas of the projects that have protections, or quotas of their own"""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        common.add_paging(parser, all_projects=False)
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        found = self.api.quotas.list(**common.picked(parsed_args, "limit", "marker"))
+        names = "protections", "used_protections", "bytes", "used_bytes", "min_interval_ms"
+        return common.table(map(_flat, found), "project_id", *names)
+
+
 class Show(_OfProject, common.ShowOne):
     """Show a project's quotas, and what it uses"""
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
-        quota = self.api.quotas.get(self.project_id(parsed_args))
-        used = {f"used_{name}": value for name, value in quota.pop("usage").items()}
-        return common.details(quota | used)
+        return common.details(_flat(self.api.quotas.get(self.project_id(parsed_args))))
 
 
 class Set(_OfProject):

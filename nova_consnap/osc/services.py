@@ -27,3 +27,11 @@ class Delete(common.Command):
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         self.api.services.delete(parsed_args.host.strip())
+
+
+class ListReclamations(common.Lister):
+    """List the running reclamations, then the first 1,000 of the queue"""
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        names = "store", "name", "state", "host", "size", "max_size", "reclaimed_at", "error"
+        return common.table(self.api.reclamations.list(), *names)

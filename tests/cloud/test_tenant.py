@@ -209,6 +209,9 @@ def test_the_other_commands(alice, admin, web):
     change = "quota set alpha --protections 3 --bytes 1TB --min-interval 0.05s"
     said = session(admin, change, show, "quota delete alpha", show)
     assert re.findall(r"\d+", said) == ["3", str(10**12), "50", "10", str(5 * 10**11), "100"]
+    listings = ("quota list -f value", "reclamation list -f csv", "service list -f value -c State")
+    said = session(admin, *listings, "protection list --all-projects --unhealthy -f value")
+    assert alice.project_id in said and '"Reclaimed At"' in said and "up\nup\n" in said
 
 
 def test_the_history_outlives_the_server_until_it_is_deleted(alice, web, tenancy):
