@@ -1,6 +1,7 @@
 """What a tenant does, with the real `openstack` command."""
 
 import json
+import os
 import re
 import time
 from datetime import datetime
@@ -178,7 +179,7 @@ def test_the_other_commands(alice, admin, web):
     def session(user, *lines):
         """One process for all, as each start of `openstack` takes seconds."""
         script = "".join(f"consnap {line}\n" for line in lines)
-        result = rig.run("openstack", "--os-cloud", user.name, input=script)
+        result = rig.run("openstack", input=script, env=os.environ | {"OS_CLOUD": user.name})
         assert result.stderr == ""
         return result.stdout
 
