@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.guest.vm import NICS, Disk, Vm
+from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_versions
 
 pytest.register_assert_rewrite("tests.functional.rig")
 
@@ -28,6 +28,17 @@ def store(folder):
 def stack(folder):
     with contextlib.ExitStack() as resources:
         yield resources
+
+
+def pytest_generate_tests(metafunc):
+    if "each_qemu" in metafunc.fixturenames:
+        metafunc.parametrize("each_qemu", qemu_versions(), indirect=True)
+
+
+@pytest.fixture
+def each_qemu(request, monkeypatch):
+    """Runs a test on every version of the patched QEMU."""
+    monkeypatch.setenv("CONSNAP_QEMU", patched_qemu(request.param))
 
 
 @pytest.fixture

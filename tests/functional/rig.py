@@ -105,7 +105,7 @@ def differences(store, point_id, expected):
 
 @contextlib.contextmanager
 def restored(vm, store, point="latest", **options):
-    """Export a point with the command, and run it on Debian's QEMU."""
+    """Export a point with the command, and run it."""
     folder = Path(tempfile.mkdtemp(dir=vm.folder.parent))
     consnap("export", "--store", store, point, folder)
     with vm.restored(folder, folder, **options) as copy:

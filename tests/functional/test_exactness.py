@@ -6,6 +6,8 @@ from consnap_agent.engines.cow import CowEngine
 from tests.functional import oracle, rig
 from tests.guest.vm import NICS, Disk, qemu_img
 
+pytestmark = pytest.mark.usefixtures("each_qemu")
+
 
 class EngineWithoutCopyOnWrite(CowEngine):
     def attach_arguments(self, settings):

@@ -54,7 +54,7 @@ def host():
 
 @pytest.mark.timeout(_PATIENCE + 120)
 @pytest.mark.parametrize("name", [name for name in vars(on_kvm) if name.startswith("test_")])
-def test_under_kvm(host, name):
+def test_under_kvm(host, each_qemu, name):
     environment = {
         "CONSNAP_ACCEL": "kvm",
         "CONSNAP_PATIENCE": "300",

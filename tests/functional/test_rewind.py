@@ -15,6 +15,8 @@ from consnap_agent.restore.rewind import Rewinder
 from tests.functional import oracle, rig
 from tests.guest.vm import MIB, NICS, PATIENCE, ROOT, Disk, patched_qemu, wait_for
 
+pytestmark = pytest.mark.usefixtures("each_qemu")
+
 
 def rewind(vm, store, point):
     """Return the safety point."""

@@ -25,20 +25,30 @@ MIB = 2**20
 KERNEL_ARGUMENTS = "console=ttyS0 quiet mitigations=off no_timer_check init_on_alloc=0"
 
 
-def _built(variable, script):
-    if variable in os.environ:
-        return os.environ[variable]
-    return subprocess.check_output([ROOT / script], text=True).splitlines()[-1]
-
-
 @functools.cache
-def patched_qemu():
-    return _built("CONSNAP_QEMU", "kvm_patches/build.sh")
+def _built(script, *arguments):
+    return subprocess.check_output([ROOT / script, *arguments], text=True).splitlines()[-1]
 
 
-@functools.cache
+def patched_qemu(version=None):
+    if version:
+        return _built("kvm_patches/build.sh", version)
+    return os.environ.get("CONSNAP_QEMU") or _built("kvm_patches/build.sh")
+
+
 def guest_files():
-    return Path(_built("CONSNAP_GUEST", "tests/guest/build.sh"))
+    return Path(os.environ.get("CONSNAP_GUEST") or _built("tests/guest/build.sh"))
+
+
+@functools.cache
+def version_of(qemu):
+    return re.search(r"\d+\.\d+", subprocess.check_output([qemu, "--version"], text=True))[0]
+
+
+@functools.cache
+def qemu_versions():
+    """Those that can be built here: the system's own, then the later ones."""
+    return subprocess.check_output([ROOT / "kvm_patches/build.sh", "--list"], text=True).split()
 
 
 def wait_for(condition, what, patience=PATIENCE):
@@ -73,6 +83,12 @@ class Disk:
     def arguments(self):
         drive = f"if=none,id=drive-{self.id},file={self.path},format={self.format},{self.drive}"
         return ["-drive", drive, "-device", f"{self.device},drive=drive-{self.id},id={self.id}"]
+
+
+class Flash(Disk):
+    def arguments(self):
+        drive = f"if=pflash,id={self.id},file={self.path},format={self.format},{self.drive}"
+        return ["-drive", drive]
 
 
 # Two NICs wired to each other inside QEMU, so that no frame leaves it
@@ -251,8 +267,13 @@ class Vm(Guest):
             raise RuntimeError(f"the stream did not load: {self.log()}") from error
         return self
 
-    def restored(self, exported, folder, qemu=STOCK_QEMU):
-        """Return the same machine, not yet started, on an export's disks."""
+    def restored(self, exported, folder, qemu=None):
+        """Return the same machine, not yet started, on an export's disks.
+
+        By default that is Debian's QEMU, unless it is too old to have the machine type.
+        """
+        is_as_old = version_of(self.qemu) == version_of(STOCK_QEMU)
+        qemu = qemu or (STOCK_QEMU if is_as_old else self.qemu)
         disks = [
             dataclasses.replace(disk, path=Path(exported, f"{disk.id}.qcow2"), format="qcow2")
             for disk in self.options["disks"]

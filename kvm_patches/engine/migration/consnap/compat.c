@@ -6,18 +6,30 @@
 
 #include "qemu/osdep.h"
 #include "block/block_int.h"
-#include "exec/exec-all.h"
 #include "migration/blocker.h"
 #include "migration/misc.h"
 #include "migration/savevm.h"
 #include "qapi/error.h"
 #include "qapi/qapi-commands-run-state.h"
-#include "qapi/qmp/qdict.h"
 #include "qemu/seqlock.h"
-#include "softmmu/timers-state.h"
-#include "sysemu/cpu-timers.h"
-#include "sysemu/cpus.h"
 #include "compat.h"
+
+#if CONSNAP_QEMU == 702
+#include "exec/exec-all.h"
+#include "softmmu/timers-state.h"
+
+/* The block layer has a lock for each AioContext, and none for its graph. */
+#define GRAPH_RDLOCK
+#define GRAPH_RDLOCK_GUARD_MAINLOOP()
+#define context_acquire(ctx)    aio_context_acquire(ctx)
+#define context_release(ctx)    aio_context_release(ctx)
+#else
+#include "exec/cputlb.h"
+#include "system/cpu-timers-internal.h"
+
+#define context_acquire(ctx)    ((void)(ctx))
+#define context_release(ctx)    ((void)(ctx))
+#endif
 
 void consnap_compat_stop_ticks(ConsnapTicks *ticks)
 {
@@ -37,6 +49,20 @@ void consnap_compat_catch_up_ticks(const ConsnapTicks *ticks)
                          &timers_state.vm_clock_lock);
 }
 
+void consnap_compat_save_header(QEMUFile *f)
+{
+#if CONSNAP_QEMU == 702
+    qemu_savevm_state_header(f);
+#else
+    /* An internal snapshot leaves its description behind, which would grow. */
+    MigrationState *s = migrate_get_current();
+    JSONWriter *description = g_steal_pointer(&s->vmdesc);
+
+    qemu_savevm_state_header(f);
+    s->vmdesc = description;
+#endif
+}
+
 int consnap_compat_load_devices(QEMUFile *f)
 {
     /* This guard against a TSC that runs backwards would undo the rewind's. */
@@ -48,16 +74,24 @@ int consnap_compat_load_devices(QEMUFile *f)
 /* Takes *@reason, and sets it to NULL on failure. */
 bool consnap_compat_block_migration(Error **reason, Error **errp)
 {
+#if CONSNAP_QEMU == 702
     if (migrate_add_blocker_internal(*reason, errp) < 0) {
         g_clear_pointer(reason, error_free);
     }
+#else
+    migrate_add_blocker_internal(reason, errp);
+#endif
     return *reason;
 }
 
 void consnap_compat_unblock_migration(Error **reason)
 {
+#if CONSNAP_QEMU == 702
     migrate_del_blocker(*reason);
     g_clear_pointer(reason, error_free);
+#else
+    migrate_del_blocker(reason);
+#endif
 }
 
 RunState consnap_compat_runstate(void)
@@ -70,20 +104,34 @@ RunState consnap_compat_runstate(void)
 bool consnap_compat_is_migrating(void)
 {
     MigrationState *s = migrate_get_current();
+#if CONSNAP_QEMU == 702
+    bool running = migration_is_running(s->state);
+#else
+    bool running = migration_is_running();
+#endif
 
     /* A migration that has ended still owns the dirty log until its cleanup. */
-    return migration_is_running(s->state) || s->to_dst_file ||
-           s->migration_thread_running || migration_in_incoming_postcopy();
+    return running || s->to_dst_file || s->migration_thread_running ||
+           migration_in_incoming_postcopy();
 }
 
-void consnap_compat_dirty_log_start(void)
+bool consnap_compat_dirty_log_start(Error **errp)
 {
+#if CONSNAP_QEMU == 702
     memory_global_dirty_log_start(GLOBAL_DIRTY_CONSNAP);
+    return true;
+#else
+    return memory_global_dirty_log_start(GLOBAL_DIRTY_CONSNAP, errp);
+#endif
 }
 
 void consnap_compat_dirty_log_sync(bool vcpus_stopped)
 {
+#if CONSNAP_QEMU == 702
     memory_global_dirty_log_sync();
+#else
+    memory_global_dirty_log_sync(vcpus_stopped);
+#endif
 }
 
 void consnap_compat_tlb_reset_dirty(CPUState *cpu)
@@ -101,10 +149,12 @@ int64_t consnap_compat_disk_size(BlockBackend *blk)
 
 const char *consnap_compat_image_node(BlockBackend *blk)
 {
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+
     return bdrv_get_node_name(bdrv_skip_filters(blk_bs(blk)));
 }
 
-static bool node_is_encrypted(BlockDriverState *bs)
+static bool GRAPH_RDLOCK node_is_encrypted(BlockDriverState *bs)
 {
     BdrvChild *child;
 
@@ -123,6 +173,8 @@ static bool node_is_encrypted(BlockDriverState *bs)
 
 bool consnap_compat_is_encrypted(BlockBackend *blk)
 {
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+
     return node_is_encrypted(blk_bs(blk));
 }
 
@@ -135,9 +187,9 @@ void consnap_compat_drain(BlockBackend *blk)
 {
     AioContext *ctx = blk_get_aio_context(blk);
 
-    aio_context_acquire(ctx);
+    context_acquire(ctx);
     blk_drain(blk);
-    aio_context_release(ctx);
+    context_release(ctx);
 }
 
 int consnap_compat_write(BlockBackend *blk, int64_t offset, int64_t bytes,
@@ -146,10 +198,10 @@ int consnap_compat_write(BlockBackend *blk, int64_t offset, int64_t bytes,
     AioContext *ctx = blk_get_aio_context(blk);
     int ret;
 
-    aio_context_acquire(ctx);
+    context_acquire(ctx);
     ret = data ? blk_pwrite(blk, offset, bytes, data, 0)
                : blk_pwrite_zeroes(blk, offset, bytes, BDRV_REQ_MAY_UNMAP);
-    aio_context_release(ctx);
+    context_release(ctx);
     return ret;
 }
 
@@ -158,9 +210,9 @@ int consnap_compat_flush(BlockBackend *blk)
     AioContext *ctx = blk_get_aio_context(blk);
     int ret;
 
-    aio_context_acquire(ctx);
+    context_acquire(ctx);
     ret = blk_flush(blk);
-    aio_context_release(ctx);
+    context_release(ctx);
     return ret;
 }
 
@@ -169,8 +221,13 @@ int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,
                                                       int64_t bytes)
 {
     int64_t length;
+#if CONSNAP_QEMU == 702
     int status = bdrv_block_status_above(blk_bs(blk), NULL, offset, bytes,
                                          &length, NULL, NULL);
+#else
+    int status = blk_co_block_status_above(blk, NULL, offset, bytes, &length,
+                                           NULL, NULL);
+#endif
 
     return status >= 0 && (status & BDRV_BLOCK_ZERO) ? length : 0;
 }

@@ -7,24 +7,49 @@
 #ifndef CONSNAP_COMPAT_H
 #define CONSNAP_COMPAT_H
 
-#if QEMU_VERSION_MAJOR != 7 || QEMU_VERSION_MINOR != 2
-#error "compat.h and compat.c have not been ported to this QEMU"
-#endif
+#define CONSNAP_QEMU    (QEMU_VERSION_MAJOR * 100 + QEMU_VERSION_MINOR)
 
-/* Headers that move */
 #include "exec/ram_addr.h"
 #include "migration/migration.h"
 #include "qapi/qapi-types-run-state.h"
+#include "qemu/main-loop.h"
+
+#if CONSNAP_QEMU == 702
+#include "qapi/qmp/qdict.h"
 #include "qapi/qmp/qjson.h"
 #include "qapi/qmp/qobject.h"
-#include "qemu/main-loop.h"
 #include "sysemu/block-backend.h"
+#include "sysemu/cpu-timers.h"
+#include "sysemu/cpus.h"
+#include "sysemu/hostmem.h"
+#include "sysemu/kvm.h"
+#include "sysemu/reset.h"
+#include "sysemu/runstate.h"
+#include "sysemu/tcg.h"
 
 /* How a QMP handler receives an optional pointer */
 #define CONSNAP_OPTIONAL(type, name) bool has_##name, type name
 
-#define consnap_compat_bql_lock()   qemu_mutex_lock_iothread()
-#define consnap_compat_bql_unlock() qemu_mutex_unlock_iothread()
+#define bql_lock()      qemu_mutex_lock_iothread()
+#define bql_unlock()    qemu_mutex_unlock_iothread()
+#elif CONSNAP_QEMU == 1000
+#include "migration/options.h"
+#include "qobject/qdict.h"
+#include "qobject/qjson.h"
+#include "qobject/qobject.h"
+#include "system/block-backend.h"
+#include "system/cpu-timers.h"
+#include "system/cpus.h"
+#include "system/hostmem.h"
+#include "system/kvm.h"
+#include "system/reset.h"
+#include "system/runstate.h"
+#include "system/tcg.h"
+
+#define CONSNAP_OPTIONAL(type, name) type name
+#else
+#error "compat.h and compat.c have not been ported to this QEMU"
+#endif
 
 typedef struct ConsnapTicks {
     int64_t ticks_offset;
@@ -36,6 +61,8 @@ void consnap_compat_stop_ticks(ConsnapTicks *ticks);
 /* Restart it where it would be had it never stopped. */
 void consnap_compat_catch_up_ticks(const ConsnapTicks *ticks);
 
+/* What comes before the first section of a migration stream */
+void consnap_compat_save_header(QEMUFile *f);
 /* Load what qemu_save_device_state() wrote into a stopped, reset machine. */
 int consnap_compat_load_devices(QEMUFile *f);
 bool consnap_compat_block_migration(Error **reason, Error **errp);
@@ -44,7 +71,7 @@ void consnap_compat_unblock_migration(Error **reason);
 RunState consnap_compat_runstate(void);
 bool consnap_compat_is_migrating(void);
 
-void consnap_compat_dirty_log_start(void);
+bool consnap_compat_dirty_log_start(Error **errp);
 void consnap_compat_dirty_log_sync(bool vcpus_stopped);
 void consnap_compat_tlb_reset_dirty(CPUState *cpu);
 

@@ -7,19 +7,16 @@
 #include "qemu/osdep.h"
 #include "exec/memory.h"
 #include "hw/core/cpu.h"
-#include "sysemu/tcg.h"
 #include "compat.h"
 #include "engine.h"
 
 /* Guarded by the BQL */
 static bool logging;
 
-void consnap_dirty_log_start(void)
+bool consnap_dirty_log_start(Error **errp)
 {
-    if (!logging) {
-        consnap_compat_dirty_log_start();
-        logging = true;
-    }
+    logging = logging || consnap_compat_dirty_log_start(errp);
+    return logging;
 }
 
 void consnap_dirty_log_stop(void)

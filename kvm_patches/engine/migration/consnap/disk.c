@@ -8,7 +8,7 @@
 #include "qapi/error.h"
 #include "qemu/main-loop.h"
 #include "qemu/timer.h"
-#include "sysemu/block-watcher.h"
+#include "block/block-watcher.h"
 #include "compat.h"
 #include "engine.h"
 

@@ -180,7 +180,7 @@ void consnap_wp_set_locked(ConsnapRegion *r, uint64_t first, uint64_t count,
                            bool protect);
 
 /* dirty-log.c; all need the BQL */
-void consnap_dirty_log_start(void);
+bool consnap_dirty_log_start(Error **errp);
 void consnap_dirty_log_stop(void);
 void consnap_dirty_log_collect(void);
 void consnap_dirty_log_peek_locked(void);

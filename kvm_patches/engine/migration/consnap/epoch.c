@@ -9,7 +9,6 @@
 #include "qemu/main-loop.h"
 #include "qemu/rcu.h"
 #include "qemu/timer.h"
-#include "sysemu/runstate.h"
 #include "compat.h"
 #include "engine.h"
 #include "trace.h"
@@ -26,11 +25,11 @@ static void begin_epoch(void)
     ConsnapOutcome outcome = CONSNAP_OUTCOME_BUSY;
     Error *err = NULL;
 
-    consnap_compat_bql_lock();
+    bql_lock();
     if (consnap_check_ready(consnap.stay_paused, &err)) {
         outcome = CONSNAP_OUTCOME_UNSUPPORTED;
-        if (consnap_check_machine(&err) && consnap_layout_refresh(&err)) {
-            consnap_dirty_log_start();
+        if (consnap_check_machine(&err) && consnap_layout_refresh(&err) &&
+            consnap_dirty_log_start(&err)) {
             consnap_ram_note_vcpus();
         }
     }
@@ -43,7 +42,7 @@ static void begin_epoch(void)
     if (err) {
         consnap_abandon(outcome, err);
     }
-    consnap_compat_bql_unlock();
+    bql_unlock();
 }
 
 /* Do the pause's work on RAM ahead of it, until little is left. */
@@ -52,12 +51,12 @@ static void run_rounds(void)
     uint64_t pages, previous = UINT64_MAX;
 
     for (int round = 1; round <= MAX_ROUNDS; round++) {
-        consnap_compat_bql_lock();
+        bql_lock();
         /* Once a migration has abandoned the epoch, the log is its own. */
         if (consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
             consnap_dirty_log_collect();
         }
-        consnap_compat_bql_unlock();
+        bql_unlock();
 
         pages = consnap_ram_secure();
         trace_consnap_round(round, pages);
@@ -173,9 +172,9 @@ static void end_epoch(void)
     ConsnapEpochEnd end = { .counters = &counters };
 
     /* A disk swapped during the saving would have been read in its place. */
-    consnap_compat_bql_lock();
+    bql_lock();
     consnap_layout_check();
-    consnap_compat_bql_unlock();
+    bql_unlock();
 
     consnap_lock();
     while (consnap.phase == CONSNAP_PHASE_ABANDONED) {

@@ -11,8 +11,6 @@
 #include "qapi/clone-visitor.h"
 #include "qapi/error.h"
 #include "qapi/qapi-builtin-visit.h"
-#include "sysemu/hostmem.h"
-#include "sysemu/reset.h"
 #include "compat.h"
 #include "engine.h"
 #include "trace.h"

@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 
-specific_ss.add(when: 'CONFIG_SOFTMMU', if_true: files(
+specific_ss.add(when: 'CONFIG_USER_ONLY', if_false: files(
   'arrays.c',
   'compat.c',
   'dirty-log.c',

@@ -14,8 +14,6 @@
 #include "qapi/error.h"
 #include "qapi/qapi-events-run-state.h"
 #include "standard-headers/linux/virtio_ids.h"
-#include "sysemu/cpus.h"
-#include "sysemu/runstate.h"
 #include "compat.h"
 #include "engine.h"
 #include "trace.h"
@@ -190,7 +188,7 @@ static void pause_in_main_loop(void *opaque)
     }
 
     if (consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
-        qemu_savevm_state_header(p->file);
+        consnap_compat_save_header(p->file);
         qemu_fflush(p->file);
         p->preamble_size = p->buffer->usage;
         pause_guest(p);

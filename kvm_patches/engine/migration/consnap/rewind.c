@@ -15,7 +15,6 @@
 #include "qapi/error.h"
 #include "qapi/qapi-commands-misc.h"
 #include "qemu/bswap.h"
-#include "sysemu/runstate.h"
 #include "compat.h"
 #include "engine.h"
 #include "record.h"

@@ -5,15 +5,12 @@
  */
 
 #include "qemu/osdep.h"
+#include "hw/block/flash.h"
 #include "hw/boards.h"
 #include "migration/consnap.h"
 #include "migration/misc.h"
 #include "net/net.h"
 #include "qapi/error.h"
-#include "sysemu/cpu-timers.h"
-#include "sysemu/kvm.h"
-#include "sysemu/runstate.h"
-#include "sysemu/tcg.h"
 #include "compat.h"
 #include "engine.h"
 
@@ -86,7 +83,10 @@ bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp)
         return false;
     }
     blk_get_perm(blk, &perm, &shared);
-    if (perm & shared & BLK_PERM_WRITE) {
+    /* A flash device lets others write, but never reads what they wrote. */
+    if ((perm & shared & BLK_PERM_WRITE) &&
+        !object_dynamic_cast(OBJECT(blk_get_attached_dev(blk)),
+                             TYPE_PFLASH_CFI01)) {
         error_setg(errp, "disk '%s' is shared, so others may write to it "
                    "unseen; detach it, or turn share-rw off", name);
         return false;

@@ -1,0 +1,100 @@
+"""What differs between machine types, and between versions of QEMU."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.functional import oracle, rig
+from tests.guest.vm import MIB, NICS, Disk, Flash, patched_qemu, qemu_versions, wait_for
+
+OVMF = Path("/usr/share/OVMF")
+VARIABLES = "/sys/firmware/efi/efivars"
+VENDOR = "3c1f7a52-8d04-4b6e-9a37-5e2c90d1f8ab"
+
+
+def test_q35_with_uefi_is_exact_and_rewinds_its_variables(each_qemu, new_vm, folder, store):
+    shutil.copy(OVMF / "OVMF_VARS_4M.fd", folder / "variables")
+    flashes = [
+        Flash("code", OVMF / "OVMF_CODE_4M.fd", drive="readonly=on"),
+        Flash("variables", folder / "variables"),
+    ]
+    disks = [*flashes, Disk.create(folder, "disk0")]
+    vm = new_vm(memory="256M", disks=disks, extra=["-machine", "q35", *NICS]).boot()
+    vm.run(f"modprobe efivarfs && mount -t efivarfs none {VARIABLES}")
+    vm.run("workload ram 4 0 && workload trim /dev/vda 2 0")
+    vm.start_network_load(200)
+
+    def set_variable(name):
+        # The first four bytes say that it is kept in flash.
+        vm.run(rf"printf '\7\0\0\0{name}' | dd of={VARIABLES}/{name}-{VENDOR}")
+
+    def variables(guest):
+        """As the firmware has them now, and not as the kernel remembers."""
+        return guest.run(f"for f in {VARIABLES}/*-{VENDOR}; do tail -c +5 $f; done")
+
+    with rig.Session(vm, store) as session:
+        session.point()
+        set_variable("a")
+        point, dump = session.witnessed_point(lambda: set_variable("b"))
+        assert rig.differences(store, point.id, dump) == {}
+        session.assert_exact()
+    assert variables(vm) == "ab"
+
+    vm.qmp("stop")
+    rig.consnap("rewind", "--qmp", vm.qmp_path, "--store", store, point.id)
+    assert oracle.dump(vm).differences(dump) == {}
+    vm.qmp("cont")
+    pids = [load.pid for load in vm.check()]
+    assert variables(vm) == "a"
+    vm.kill()
+    with rig.restored(vm, store, point.id) as copy:
+        assert ([load.pid for load in copy.check()], variables(copy)) == (pids, "a")
+
+
+def test_a_live_migration_after_points_loses_no_write(each_qemu, new_vm, folder, store):
+    """Under TCG, 7.2 loses some unless it is patched."""
+    vm = new_vm(memory="96M").boot()
+    vm.run("workload ram 1 0")
+    with rig.Session(vm, store) as session:
+        session.point(2)
+        with open(folder / "stream", "wb") as file:
+            vm.pass_fd("stream", file.fileno())
+        # So slow at the end that the guest's pages take several passes
+        vm.qmp("migrate-set-parameters", downtime_limit=1, max_bandwidth=64 * MIB)
+        vm.qmp("migrate", uri="fd:stream")
+
+        def passes():
+            now = vm.qmp("query-migrate")
+            return (
+                9 if now["status"] == "completed" else now.get("ram", {}).get("dirty-sync-count", 0)
+            )
+
+        wait_for(lambda: passes() >= 5, "five passes")
+        vm.qmp("migrate-set-parameters", downtime_limit=1000)
+        wait_for(lambda: vm.qmp("query-migrate")["status"] == "completed", "the migration")
+    moved = new_vm("moved", memory="96M").load(folder / "stream")
+    assert oracle.dump(moved).differences(oracle.dump(vm)) == {}
+
+
+@pytest.mark.parametrize("old", qemu_versions()[:-1])
+def test_a_history_survives_an_upgrade_of_qemu(new_vm, folder, store, old):
+    extra = ["-machine", f"pc-i440fx-{old}", *NICS, "-device", "VGA"]
+    vm = new_vm(disks=[Disk.create(folder, "disk0")], extra=extra, qemu=patched_qemu(old)).boot()
+    vm.run("workload ram 4 0 && workload trim /dev/vda 2 0")
+    vm.start_network_load(200)
+    with rig.Session(vm, store) as session:
+        (early, at_early), late = session.witnessed_point(), session.point()
+    pids = [load.pid for load in vm.check()]
+    vm.kill()
+
+    with rig.restored(vm, store, late.id, qemu=patched_qemu(qemu_versions()[-1])) as upgraded:
+        assert [load.pid for load in upgraded.check()] == pids
+        with rig.Session(upgraded, store) as session:
+            assert session.assert_exact().parent == late.id
+
+        upgraded.qmp("stop")
+        rig.consnap("rewind", "--qmp", upgraded.qmp_path, "--store", store, early.id)
+        assert oracle.dump(upgraded).differences(at_early) == {}
+        upgraded.qmp("cont")
+        assert [load.pid for load in upgraded.check()] == pids
