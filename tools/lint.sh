@@ -1,10 +1,11 @@
 #!/bin/bash
-# Checks the style of the Python, the shell scripts and the engine's C.
+# Checks the style and the imports of the Python, the shell scripts and the engine's C.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 .venv/bin/ruff check .
 .venv/bin/ruff format --check --quiet .
+.venv/bin/lint-imports --no-cache --no-logo
 shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/*.sh \
     tests/guest/{build.sh,init} tests/functional/devstack.sh
 shellcheck -x -a tools/cloud.sh tools/cloud/{install-dormant.sh,bin/*,remote/*}
