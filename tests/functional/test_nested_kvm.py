@@ -24,8 +24,9 @@ _SHARE = """
 """
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def host():
+    """A new one each time, for the tests leave their taps and swap in it."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="consnap-")))
         (folder / "root").mkdir()
