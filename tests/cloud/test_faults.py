@@ -33,7 +33,11 @@ def wait_for_more_points(protection):
 
 
 def assert_sound(protection, earlier):
-    assert set(earlier) <= set(rig.stored_points(protection))
+    def placeless(points):
+        """Reclamation may move a point's map at any time."""
+        return {point._replace(map_file=0, map_offset=0) for point in points}
+
+    assert placeless(earlier) <= placeless(rig.stored_points(protection))
     report = verify(open_store(rig.store_path(protection)))
     assert not report.damaged_points and not report.problems
 

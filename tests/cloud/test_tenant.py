@@ -179,7 +179,10 @@ def test_the_other_commands(alice, admin, web):
     def session(user, *lines):
         """One process for all, as each start of `openstack` takes seconds."""
         script = "".join(f"consnap {line}\n" for line in lines)
-        result = rig.run("openstack", input=script, env=os.environ | {"OS_CLOUD": user.name})
+        # Its prompt always ends with 1, so a failure shows only on standard error.
+        result = rig.run(
+            "openstack", status=1, input=script, env=os.environ | {"OS_CLOUD": user.name}
+        )
         assert result.stderr == ""
         return result.stdout
 
