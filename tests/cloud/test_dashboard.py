@@ -136,13 +136,19 @@ def test_a_point_is_picked_by_typed_time_keys_and_mouse(member, alice, protected
     ):
         member.type_time(typed)
         expect(member.part("error")).to_contain_text(words)
+    assert member.page.request.get(f"{member.page.url}pick/?id=..").status == 400
     member.type_time(shown(known[20]))
     expect_picked(member, known[20])
     member.type_time(f"{shown(known[10], 'UTC')} utc")
     expect_picked(member, known[10])
 
     member.part("chart").focus()
-    for keys, index in ((["ArrowRight"] * 3, 13), (["ArrowLeft"], 12), (["Home"], 0)):
+    for keys, index in (
+        (["ArrowRight"] * 3, 13),
+        (["ArrowLeft"], 12),
+        (["Home"], 0),
+        (["Shift+ArrowLeft", "ArrowRight", "ArrowRight"], 2),
+    ):
         for key in keys:
             member.page.keyboard.press(key)
         expect_picked(member, known[index])

@@ -115,6 +115,8 @@ class Pick(_OfProtection):
 
     def answer(self, client: Client, query: Document) -> Document:
         if "id" in query:
+            if not query["id"].isdecimal():
+                raise InvalidValue(_("a point's id is a number"))
             return {"point": client.points(self.id).get(query["id"])}
         if "after" in query:
             return {"point": self._first_after(client, query["after"])}

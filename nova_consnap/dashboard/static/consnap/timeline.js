@@ -234,10 +234,13 @@
 
     // The picked point
 
-    // `wish` returns a point, or a query for one. Wishes are granted in turn, as keys are pressed.
+    // `wish` returns a point, a query for one, or nothing. They take turns, as keys are pressed.
     choose(wish) {
       this.choosing = this.choosing.then(async () => {
         const wanted = wish();
+        if (!wanted) {
+          return;
+        }
         const point = wanted.taken_at ? wanted : await this.history.pick(wanted);
         this.choice.complain('');
         if (point) {
@@ -279,11 +282,15 @@
     }
 
     leap(direction) {
-      const from = this.chosen;
-      this.choose(() =>
-        this.queryAt(this.chosen ? this.chosen.at + direction * this.length / 20 : this.view.to));
-      // Where points are sparse, the last before the target may be the picked one still.
-      this.choose(() => from && this.chosen.id === from.id ? {after: from.id} : this.chosen);
+      let from;
+      this.choose(() => {
+        from = this.chosen;
+        return this.queryAt(from ? from.at + direction * this.length / 20 : this.view.to);
+      });
+      if (direction > 0) {
+        // Where points are sparse, the last before the target is the picked one still.
+        this.choose(() => from && this.chosen.id === from.id && {after: from.id});
+      }
     }
 
     offerRestore() {
