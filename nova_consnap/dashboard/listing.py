@@ -26,11 +26,10 @@ def time_column(key: str, name: str, style: str = "second") -> Any:
 
 
 class Link(tables.LinkAction):  # type: ignore[misc]
-    def allowed(self, request: HttpRequest, datum: Any) -> bool:
-        return True
+    """To a page, and not a dialog."""
 
 
-class DialogLink(Link):
+class DialogLink(tables.LinkAction):  # type: ignore[misc]
     classes = ("ajax-modal",)
 
 
