@@ -14,9 +14,6 @@ from consnap_agent.store.file_backend import FileBackend
 from consnap_agent.store.store import Store
 from consnap_agent.units import format_size
 
-# Below this share, an agent thins its stores early.
-_LOW_SPACE = 0.2
-
 
 def _try_files(folder: Path) -> None:
     # A store that is being created overlooks this name.
@@ -51,7 +48,7 @@ def check_folder(location: str) -> str:
     kind = subprocess.run(["stat", "--file-system", "--format=%T", nearest], capture_output=True)
     if kind.stdout.strip() in (b"tmpfs", b"ramfs"):
         raise Concern(f"{location!r} is in memory, and a reboot loses it; choose one on a disk")
-    if usage.free < _LOW_SPACE * usage.total:
+    if usage.free < reserve.LOW_SPACE * usage.total:
         raise Concern(f"{location!r} has only {room}; make room, or keep fewer points")
     if nearest == path and path.stat().st_uid != os.geteuid():
         raise Concern(f"{location!r} is another user's; run this and ConSnap as its owner")

@@ -11,12 +11,11 @@ from oslo_log import log
 from consnap_agent.service import reclaim_job
 from consnap_agent.service.children import Setup
 from consnap_agent.service.messages import Assignment, Reclaimed, Reclamation
+from consnap_agent.store import reserve
 
 LOG = log.getLogger(__name__)
 
-# Below this share of free space, the agent thins without waiting for the controller.
-LOW_SPACE = 0.2
-# It also does once a store has been left alone for this long.
+# The agent thins by itself once a store has been left alone for this long.
 NEGLECT_SECONDS = 1800
 _RESPITE_SECONDS = 5
 _OWN = ""
@@ -90,7 +89,9 @@ class Reclamations:
             if name in self._running or now - last_at < _RESPITE_SECONDS:
                 continue
             size = pool.store(name).size()
-            pressed = size > cap or free < capacity * LOW_SPACE or now - last_at > NEGLECT_SECONDS
+            pressed = (
+                size > cap or free < capacity * reserve.LOW_SPACE or now - last_at > NEGLECT_SECONDS
+            )
             # A host that has lost the store without hearing of it may have an outdated policy.
             if pressed and size > last_size and pool.label(name) == assignment:
                 needy.append((size - last_size, name, assignment["policy"]))

@@ -8,6 +8,8 @@ from consnap_agent.store.backend import Backend
 from consnap_agent.units import MIB
 
 SIZE = 64 * MIB
+# Below this share of free space, the agent thins without waiting for the controller.
+LOW_SPACE = 0.2
 
 
 def restore(backend: Backend) -> int:
