@@ -153,7 +153,11 @@ def test_a_shared_disk(running, folder, store):
 
 def encrypted_image(folder, format):
     prefix = "encrypt." if format == "qcow2" else ""
-    options = f"{prefix}key-secret=key,{prefix}iter-time=10" + (prefix and ",encrypt.format=luks")
+    # qemu-img gives up if its trial of the hash ends within one tick, as SHA-256's can.
+    settings = ["key-secret=key", "iter-time=10", "hash-alg=sha512"]
+    if prefix:
+        settings.append("format=luks")
+    options = ",".join(prefix + setting for setting in settings)
     path = folder / f"secret.{format}"
     qemu_img("create", "--object", "secret,id=key,data=x", "-f", format, "-o", options, path, "8M")
     return Disk("vault", path, format, f"{prefix}key-secret=key")

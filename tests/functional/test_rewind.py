@@ -8,6 +8,7 @@ import subprocess
 import sys
 import uuid
 
+import numpy as np
 import pytest
 from qemu.qmp import ExecuteError
 
@@ -189,9 +190,10 @@ def test_the_command_finishes_a_rewind_when_the_protection_dies_in_it(busy_vm, s
 def test_a_target_that_is_damaged_meanwhile_is_rolled_back(busy_vm, store, past):
     kill_a_rewind(busy_vm, store, past, "half-written")
     with rig.open_store(store).reading() as history:
-        safety = history.catalog.newest()
+        safety = history.state(history.catalog.newest())
         lost = history.state(history.point(past))
-        lost = lost[(lost["hash"] != history.state(safety)["hash"]).any(axis=1)]
+    # The safety point stays whole, and so do the keys of its deltas.
+    lost = lost[~np.isin(lost["position"], [safety["position"], safety["key_position"]])]
     for entry in lost[lost["length"] > 0][::50]:
         rig.flip_a_bit(store, entry)
     _, news = protect_once(busy_vm, store)
