@@ -37,6 +37,7 @@ class Progress:
     # The latest news of reclamation or of a rewind
     notice: str = ""
     address: str = ""
+    engine: str = ""
     retention: str = ""
     max_size: int = 0
     epoch_bytes_done: int = 0

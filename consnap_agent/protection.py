@@ -109,6 +109,7 @@ class Protection:
         while True:
             try:
                 with attached(self._address, self._store, self._settings) as (monitor, engine):
+                    self.progress.engine = self._settings.engine
                     self._writer = self._writer or self._open_writer(monitor.identity())
                     self._capturer = Capturer(
                         monitor, engine, self._writer, self._flush, self.progress.interval

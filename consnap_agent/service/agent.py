@@ -124,6 +124,7 @@ class Agent:
             store=store,
             state=state,
             reason=refusals.for_tenant(reason, self.setup.pool.root),
+            engine=(progress and progress.engine) or None,
             achieved_interval=(progress and progress.achieved_interval) or None,
             pause=(progress and progress.pause) or None,
         )

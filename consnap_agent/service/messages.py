@@ -62,6 +62,8 @@ class Summary(Extent):
     store: str
     state: str
     reason: str
+    # None until a worker has attached
+    engine: str | None
     achieved_interval: int | None
     pause: int | None
 
