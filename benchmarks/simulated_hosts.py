@@ -30,14 +30,15 @@ class Host:
     def report(self) -> messages.Report:
         """Every store has grown since the last, as under a real agent."""
         self.size += 10**6
-        pace = {"state": "protecting", "reason": "", "achieved_interval": SECOND, "pause": 10**6}
+        pace = {"state": "protecting", "reason": "", "engine": "cow"}
+        pace |= {"achieved_interval": SECOND, "pause": 10**6}
         return {
             "host": self.name,
             "version": "0",
             "pool_id": self.pool_id,
             "capacity": 10**12,
             "free": 10**11,
-            "abilities": {"engine": "cow", "libvirt": True, "userfaultfd": True},
+            "abilities": {"engine": "auto", "libvirt": True, "userfaultfd": True},
             "period": REPORT_SECONDS * SECOND,
             "digest": messages.digest(
                 (a["store"], a["generation"], a["policy"]["revision"]) for a in self.assignments

@@ -67,9 +67,8 @@ def follow(cloud: Cloud, row: Row) -> Server | None:
             same = same.where(protections.c.generation == row.generation)
             values["generation"] = row.generation + 1
         if db.execute(same.values(values)).rowcount and "host" in changes:
-            db.execute(
-                stores.update().filter_by(name=row.store).values(state="starting", reason="")
-            )
+            current = stores.update().filter_by(name=row.store)
+            db.execute(current.values(state="starting", reason="", engine=None))
 
     cloud.db.write(record)
     if changes:

@@ -25,6 +25,9 @@ _MISSED_REPORTS = 4
 _AT_ONCE = 2
 _ROWS_AT_ONCE = 32
 _NOTABLE = {"protecting", "behind", "blocked"}
+# Of a summary: what is written only when it has changed, and what is written each time
+_CONDITION = ("state", "reason", "engine")
+_FIGURES = ("size", "oldest_at", "newest_at", "newest_id", "achieved_interval", "pause")
 
 # Built once, for each report runs them.
 _HEARTBEAT = services.update().where(
@@ -33,14 +36,13 @@ _HEARTBEAT = services.update().where(
     (services.c.sent_at < sa.bindparam("sent")) | (services.c.seen_at < sa.bindparam("lately")),
 )
 _ASSIGNED = (
-    sa.select(*stores.c["name", "protection_id", "pool_id", "state", "reason"])
+    sa.select(*stores.c["name", "protection_id", "pool_id", *_CONDITION])
     .add_columns(protections.c.generation, policies.c.revision)
     # The outer join keeps MariaDB from beginning with the policies, which are few.
     .join_from(protections, stores, stores.c.name == protections.c.store)
     .outerjoin(policies, policies.c.id == protections.c.policy_id)
     .where(protections.c.host == sa.bindparam("host"))
 )
-_FIGURES = ("size", "oldest_at", "newest_at", "newest_id", "achieved_interval", "pause")
 
 
 @functools.cache
@@ -95,10 +97,10 @@ def _record(db: sa.Connection, report: Report, sent_at: int) -> tuple[bool, list
     _store_figures(db, summaries)
     changed = []
     for summary in summaries:
-        row, state, reason = own[summary["store"]], summary["state"], summary["reason"]
-        if (row.state, row.reason) != (state, reason):
-            db.execute(stores.update().filter_by(name=row.name).values(state=state, reason=reason))
-        if row.state != state and state in _NOTABLE:
+        row, given = own[summary["store"]], dict(summary)
+        if news := {name: given[name] for name in _CONDITION if given[name] != getattr(row, name)}:
+            db.execute(stores.update().filter_by(name=row.name).values(news))
+        if news.get("state") in _NOTABLE:
             changed.append(row.protection_id)
     if doubtful := report["doubtful"] + report["strangers"]:
         following.doubt(db, doubtful)

@@ -65,7 +65,9 @@ def protection(row: Row, stores: Sequence[Row], is_admin: bool) -> Document:
     current = next((store for store in stores if store.name == row.store), None)
     filled = [store for store in stores if store.newest_id]
     state, reason = status(row, current)
+    # In any other state, the agent's last word may be out of date.
     pace = current if state in ("protecting", "behind", "blocked") else None
+    attached = current if state == "starting" else pace
     return {
         "id": row.id,
         "name": row.name,
@@ -76,6 +78,7 @@ def protection(row: Row, stores: Sequence[Row], is_admin: bool) -> Document:
         "suspended": row.suspended,
         "status": state,
         "reason": reason,
+        "engine": attached.engine if attached else None,
         "interval_ms": _milliseconds(row.interval),
         "achieved_interval_ms": _milliseconds(pace.achieved_interval if pace else None),
         "pause_ms": _milliseconds(pace.pause if pace else None),

@@ -69,6 +69,7 @@ stores = _table(
     sa.Column("newest_id", _BIG),
     _required("state", sa.String(16), default="starting"),
     _required("reason", sa.Text, default=""),
+    sa.Column("engine", sa.String(64)),
     sa.Column("achieved_interval", _BIG),
     sa.Column("pause", _BIG),
     _required("reclaimed_at", _BIG, index=True),

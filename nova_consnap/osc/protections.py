@@ -56,7 +56,7 @@ class List(common.Lister):
         query = common.picked(parsed_args, "limit", "marker", "all_projects", "unhealthy")
         names = ["id", "name", "status", "policy_name", "newest_at", "achieved_interval_ms", "size"]
         if parsed_args.long:
-            names += ["reason", "server_id", "project_id", "oldest_at", "host"]
+            names += ["reason", "engine", "server_id", "project_id", "oldest_at", "host"]
         return common.table(self.api.protections.list(**query), *names)
 
 

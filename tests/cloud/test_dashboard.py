@@ -53,6 +53,8 @@ def protected(chromium, alice, module_tenancy, server):
         )
         module_tenancy.stack.callback(module_tenancy.forget, protection)
         expect(member.part("summary")).to_contain_text("Protecting")
+        expect(member.part("summary")).to_contain_text("Enginecow")
+        expect(member.part("summary")).not_to_contain_text("patched QEMU")
         expect(member.page.locator("h1")).to_have_text(NAME)
     return protection, pids
 

@@ -50,6 +50,7 @@ def generation_id(server):
 
 def test_the_short_path_rewinds_in_place_and_can_be_undone(alice, web):
     assert (web.protection["status"], web.protection["policy_name"]) == ("protecting", "default")
+    assert web.protection["engine"] == "cow"
     before = web.port, generation_id(web), web.definition().get("id")
     alice.point_now(web.protection)
     before_the_damage = datetime.now().astimezone().strftime("%Y-%m-%d %H:%M:%S.%f")
@@ -196,7 +197,7 @@ def test_the_other_commands(alice, admin, web):
         "policy delete extra",
         "policy list -f csv -c Name",
         "protection suspend web1",
-        "protection list --long -f csv -c Name -c Status",
+        "protection list --long -f csv -c Name -c Status -c Engine",
         "protection resume web1",
         f"point pin web1 {point} --name kept",
         "point show web1 kept -f shell -c id",
@@ -204,7 +205,7 @@ def test_the_other_commands(alice, admin, web):
         f"restore show {done} -f shell -c status",
         "restore list --protection web1 -f csv -c Method",
     )
-    expected = ("60\n", 'io_limit="None"', 'interval="1h"', '"default"', '"web1","suspended"')
+    expected = ("60\n", 'io_limit="None"', 'interval="1h"', '"default"', '"web1","suspended",""')
     for text in (*expected, f'id="{point}"', 'status="failed"', '"rewind"'):
         assert text in said
     assert '"extra"' not in said and not alice.api.points(web.protection["id"]).get(point)["pinned"]

@@ -116,11 +116,11 @@ class ControllerTest(unittest.TestCase):
         self.now += 1000
         return self.now
 
-    def report(self, host="a", pool="pool", sizes=None, **changes):
+    def report(self, host="a", pool="pool", sizes=None, engine="cow", **changes):
         """As the host's agent would, of what it has been told."""
         assigned = self.agents.assigned.get(host, [])
         summary = {"state": "protecting", "reason": "", "achieved_interval": 1, "pause": 1}
-        summary |= {"oldest_at": 1, "newest_at": self.now, "newest_id": 9}
+        summary |= {"engine": engine, "oldest_at": 1, "newest_at": self.now, "newest_id": 9}
         report = {
             "host": host,
             "version": "1",

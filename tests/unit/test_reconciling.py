@@ -101,6 +101,25 @@ class ReconcilingTest(ControllerTest):
         self.assertEqual((second["store"], second["name"]), (first["store"], "renamed"))
         self.assertGreater(second["generation"], first["generation"])
 
+    def test_the_engine_is_the_one_that_the_servers_present_host_reports(self):
+        protection = self.protect()
+
+        def engine():
+            return self.protections.show(ALICE, protection["id"])["engine"]
+
+        self.assertIsNone(engine())
+        for reported in ("stock", None, "cow"):
+            self.report(engine=reported)
+            self.assertEqual(engine(), reported)
+        self.nova.change(protection["server_id"], host="b")
+        self.report("b", strangers=[protection["server_id"]])
+        self.follow()
+        self.assertIsNone(engine())
+        self.report("b", engine="stock")
+        self.assertEqual(engine(), "stock")
+        self.now += HOUR
+        self.assertIsNone(engine())
+
     def test_in_another_pool_it_gets_another_store(self):
         protection = self.protect()
         self.nova.change(protection["server_id"], host="new")

@@ -23,6 +23,10 @@ _PROTECTION = s.named(
         suspended=s.BOOLEAN,
         status=s.choice(*STATUSES),
         reason=s.TEXT,
+        engine=s.described(
+            s.nullable(s.TEXT),
+            "`cow` on the patched QEMU, `stock` on another; null while none is attached",
+        ),
         interval_ms=s.NUMBER,
         achieved_interval_ms=s.nullable(s.NUMBER),
         pause_ms=s.nullable(s.NUMBER),

@@ -7,7 +7,11 @@ _SERVICE = s.named(
         state=s.choice("up", "down"),
         seen_at=s.MOMENT,
         version=s.TEXT,
-        abilities=s.record(engine=s.TEXT, libvirt=s.BOOLEAN, userfaultfd=s.BOOLEAN),
+        abilities=s.record(
+            engine=s.described(s.TEXT, "As configured; `auto` chooses for each server"),
+            libvirt=s.BOOLEAN,
+            userfaultfd=s.BOOLEAN,
+        ),
         pool_id=s.described(s.UUID, "The same for hosts that share their stores"),
         capacity=s.BYTES,
         free=s.BYTES,

@@ -4,9 +4,10 @@ defaults:
     content-type: application/json
 
 tests:
-- name: a tenant is not told the host
+- name: a tenant is told the engine, and not the host
   GET: /v1/protections/$ENVIRON['PROTECTION_ID']
   response_json_paths:
+    $.protection.engine: cow
     $.protection.host: null
     $.protection.server_id: $ENVIRON['SERVER_ID']
 

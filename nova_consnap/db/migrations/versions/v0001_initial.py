@@ -153,6 +153,7 @@ def upgrade() -> None:
         sa.Column("newest_id", sa.BigInteger(), nullable=True),
         sa.Column("state", sa.String(16), nullable=False),
         sa.Column("reason", sa.Text(), nullable=False),
+        sa.Column("engine", sa.String(64), nullable=True),
         sa.Column("achieved_interval", sa.BigInteger(), nullable=True),
         sa.Column("pause", sa.BigInteger(), nullable=True),
         sa.Column("reclaimed_at", sa.BigInteger(), nullable=False),
