@@ -116,11 +116,12 @@ class ControllerTest(unittest.TestCase):
         self.now += 1000
         return self.now
 
-    def report(self, host="a", pool="pool", sizes=None, engine="cow", **changes):
-        """As the host's agent would, of what it has been told."""
+    def report(self, host="a", pool="pool", sizes=None, summary=None, **changes):
+        """As the host's agent would, of what it has been told. `summary` changes each one."""
         assigned = self.agents.assigned.get(host, [])
-        summary = {"state": "protecting", "reason": "", "achieved_interval": 1, "pause": 1}
-        summary |= {"engine": engine, "oldest_at": 1, "newest_at": self.now, "newest_id": 9}
+        usual = {"state": "protecting", "reason": "", "engine": "cow", "achieved_interval": 1}
+        usual |= {"pause": 1, "oldest_at": 1, "newest_at": self.now, "newest_id": 9}
+        summary = usual | (summary or {})
         report = {
             "host": host,
             "version": "1",

@@ -28,10 +28,7 @@ class MetricsTest(ControllerTest):
         return self.protections.show(ALICE, self.protection["id"])["status"]
 
     def report_state(self, state):
-        (assignment,) = self.agents.assigned["a"]
-        summary = {"store": assignment["store"], "state": state, "reason": "", "size": 1}
-        summary |= {"oldest_at": 1, "newest_at": self.now - 60 * SECOND, "newest_id": 9}
-        self.report(summaries=[summary | {"achieved_interval": 1, "pause": 1}])
+        self.report(summary={"state": state, "newest_at": self.now - 60 * SECOND})
 
     def test_the_alert_rules_use_only_metrics_and_labels_that_exist(self):
         self.report()

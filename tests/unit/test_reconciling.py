@@ -109,13 +109,13 @@ class ReconcilingTest(ControllerTest):
 
         self.assertIsNone(engine())
         for reported in ("stock", None, "cow"):
-            self.report(engine=reported)
+            self.report(summary={"engine": reported})
             self.assertEqual(engine(), reported)
         self.nova.change(protection["server_id"], host="b")
         self.report("b", strangers=[protection["server_id"]])
         self.follow()
         self.assertIsNone(engine())
-        self.report("b", engine="stock")
+        self.report("b", summary={"engine": "stock"})
         self.assertEqual(engine(), "stock")
         self.now += HOUR
         self.assertIsNone(engine())
