@@ -23,6 +23,7 @@ from benchmarks import (
     slowdown,
     soak,
     timeline,
+    unpatched,
 )
 from benchmarks.measuring import stolen_seconds
 from benchmarks.results import Effort, Figure, Row
@@ -36,6 +37,7 @@ PARTS = {
     "slowdown": slowdown.run,
     "contention": contention.run,
     "restoring": restoring.run,
+    "unpatched": unpatched.run,
     "fleet": fleet.run,
     "control": control.run,
     "timeline": timeline.run,
@@ -64,6 +66,7 @@ def _host() -> dict[str, object]:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     return {
         "accelerator": vm.ACCEL,
+        "qemu": vm.version_of(vm.patched_qemu()),
         "kernel": platform.release(),
         "cpu": model and model[1],
         "cores": os.cpu_count(),

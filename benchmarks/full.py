@@ -7,22 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import protecting, stock, workloads
+from benchmarks import peers, protecting, workloads
 from benchmarks.measuring import warm_memory
 from benchmarks.protecting import CONSNAP_METHOD
 from benchmarks.results import MB, Effort, Figure, Panel, Results, Row
 from tests.guest.vm import STOCK_QEMU, Vm
 
-METHODS = (CONSNAP_METHOD, *stock.METHODS)
+METHODS = (CONSNAP_METHOD, *peers.METHODS)
 _STEP_SECONDS = 0.25
 
 
-def _snapshot(method: str, vm: Vm, folder: Path) -> stock.Snapshot:
+def _snapshot(method: str, vm: Vm, folder: Path) -> peers.Snapshot:
     if method != CONSNAP_METHOD:
-        return stock.snapshot(vm, method, folder / "stream")
+        return peers.snapshot(vm, method, folder / "stream")
     shutil.rmtree(folder / "store", ignore_errors=True)
     point = protecting.first_point(vm, folder / "store")
-    return stock.Snapshot(point.pause_ms, point.duration_ms / 1000, point.stored_bytes)
+    return peers.Snapshot(point.pause_ms, point.duration_ms / 1000, point.stored_bytes)
 
 
 def _follow_download(panel: Panel, method: str, vm: Vm, folder: Path) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks import protecting, stock, workloads
+from benchmarks import peers, protecting, workloads
 from benchmarks.measuring import cpu_shares, proc_field
 from benchmarks.protecting import intervals_ms, protected
 from benchmarks.results import MB, Effort, Results, Row
@@ -31,14 +31,14 @@ def _stalls(
 
 def _measure_stock(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) -> None:
     def snapshot() -> None:
-        taken = stock.snapshot(vm, "background-snapshot", effort.folder / "stream")
+        taken = peers.snapshot(vm, "background-snapshot", effort.folder / "stream")
         samples["snapshot"].append(taken.pause_ms)
 
     snapshot()
     _stalls(stalls, "background-snapshot", vm, 5, snapshot)
     for _ in range(effort.choose(100, 40)):
         time.sleep(0.1)
-        samples["floor"].append(stock.floor_ms(vm))
+        samples["floor"].append(peers.floor_ms(vm))
 
 
 def _measure_consnap(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) -> None:

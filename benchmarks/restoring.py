@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import stock, workloads
+from benchmarks import peers, workloads
 from benchmarks.measuring import drop_cached, seconds_of, warm_memory
 from benchmarks.protecting import protected
 from benchmarks.results import MB, Effort, Results, Row
@@ -20,7 +20,7 @@ from tests.guest.vm import CONSNAP, STOCK_QEMU, Vm, wait_for
 def _save_stock_stream(name: str, folder: Path) -> Vm:
     """Return the machine, ended, whose stream is folder/stream."""
     with workloads.running(name, folder / "stock", STOCK_QEMU, keep=True) as peer:
-        stock.snapshot(peer, "stop-and-copy", folder / "stream")
+        peers.snapshot(peer, "stop-and-copy", folder / "stream")
     return peer
 
 

@@ -15,7 +15,7 @@ _TARGETS = {1000: 5, 100: 15}
 _REPEATS = {20: 4, 50: 4, 100: 12, 1000: 30, 5000: 8}
 
 
-def _compile_rate(vm: Vm, seconds: float) -> float:
+def compile_rate(vm: Vm, seconds: float) -> float:
     """Timed by the host, for the guest's clock stands still in a stock pause."""
     started, jobs = time.perf_counter(), 0
     while (elapsed := time.perf_counter() - started) < seconds:
@@ -52,8 +52,8 @@ def run(effort: Effort) -> Results:
         Panel(f"{name}: extra time, %", "interval, ms", "x") for name in ("compile", "download")
     )
     with workloads.programs_guest(effort.folder / "vm") as vm:
-        _compile_rate(vm, 1)
-        _measure(compiling, vm, _compile_rate, effort.choose(_REPEATS, {100: 1, 1000: 1}))
+        compile_rate(vm, 1)
+        _measure(compiling, vm, compile_rate, effort.choose(_REPEATS, {100: 1, 1000: 1}))
         workloads.start("compile", vm)
         with protected(vm, vm.folder / "store", "100ms"):
             pass

@@ -5,8 +5,8 @@ import dataclasses
 import time
 from collections.abc import Callable, Iterator
 
-from consnap_agent import plugins
 from consnap_agent.conf import Settings
+from consnap_agent.engines import choice
 from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import Instant, Shape
@@ -39,10 +39,10 @@ def attached(
     address: Address, store: Store, settings: Settings
 ) -> Iterator[tuple[Monitor, Engine]]:
     """Attach to a VM that has passed every check. The store is only read."""
-    engine_class: type[Engine] = plugins.load("engine", settings.engine)
+    choice.check(settings)
     with contextlib.closing(address.connect()) as monitor:
         store.check_vm(monitor.identity())
-        with contextlib.closing(engine_class(monitor, settings)) as engine:
+        with contextlib.closing(choice.attach(monitor, settings)) as engine:
             yield monitor, engine
 
 

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import dataclasses
+import os
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -14,9 +15,15 @@ from consnap_agent.errors import InvalidValue
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.reclaim.retention import Retention
 
+AUTOMATIC = "auto"
+
 _OPTIONS: dict[str, list[cfg.Opt]] = {
     "protection": [
-        cfg.StrOpt("interval", default="100ms", help="Time between points, from 10ms to 1d."),
+        cfg.StrOpt(
+            "interval",
+            help="Time between points, from 10ms to 1d. By default 100ms, or with the stock "
+            "engine 30s.",
+        ),
         cfg.StrOpt(
             "reconnect",
             help="How long to wait for a QEMU that has gone away to come back, up to 1y. By "
@@ -33,7 +40,18 @@ _OPTIONS: dict[str, list[cfg.Opt]] = {
         ),
     ],
     "engine": [
-        cfg.StrOpt("engine", default="cow", help="The engine that captures the VM."),
+        cfg.StrOpt(
+            "engine",
+            default=AUTOMATIC,
+            help="What captures the VM: cow, which needs the patched QEMU; stock, for any other; "
+            "or auto, which is cow wherever it can be.",
+        ),
+        cfg.StrOpt(
+            "spool",
+            default="/var/tmp",
+            help="A local folder into which QEMU writes each point for the stock engine. It needs "
+            "room for the VM's RAM, and for a first point also for all the data on its disks.",
+        ),
         cfg.StrOpt(
             "staging",
             default="128MiB",
@@ -81,11 +99,13 @@ def list_opts() -> list[tuple[str, list[cfg.Opt]]]:
 class Settings:
     """Checked values, in nanoseconds and bytes."""
 
-    interval: int
+    # None for the engine's default
+    interval: int | None
     reconnect: int | None
     retention: Retention | None
     max_size: int | None
     engine: str
+    spool: str
     staging: int
     copy_ahead: int
     io_limit: int
@@ -95,6 +115,8 @@ class Settings:
     backend: str
     # /dev/userfaultfd, already open, for an agent that may not open it
     userfaultfd: int | None = None
+    # Under Nova, the folder of `turns`
+    turns: str | None = None
 
     def flush_controller(self) -> FlushController:
         return FlushController(
@@ -169,11 +191,12 @@ def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
     staging = value("staging", units.parse_size, "4MiB", "1TiB")
     text.setdefault("copy_ahead", f"{staging // 2}B")
     return Settings(
-        interval=value("interval", units.parse_duration, "10ms", "1d"),
+        interval=optional("interval", units.parse_duration, "10ms", "1d"),
         reconnect=optional("reconnect", units.parse_duration, "0s", "1y"),
         retention=Retention.parse(text["retain"]) if "retain" in text else None,
         max_size=optional("max_size", units.parse_size, "1MB", "1000TB"),
-        engine=text["engine"],
+        engine=text["engine"].strip().lower(),
+        spool=os.path.expanduser(text["spool"]),
         staging=staging,
         copy_ahead=value("copy_ahead", units.parse_size, "0B", f"{staging // 2}B"),
         io_limit=optional("io_limit", units.parse_rate, "100kB", "1TB") or 0,

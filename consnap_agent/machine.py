@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import re
+from collections.abc import Iterable
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ Bytes = npt.NDArray[np.uint8]
 Indexes = npt.NDArray[np.int64]
 
 PAGE_SIZE = 4 * KIB
+CLUSTER_SIZE = 64 * KIB
 MAX_DEVICE_STATE = 256 * MIB
 MAX_REGIONS = 1024
 # 512 GiB of RAM, or 8 TiB of disks. The writer keeps 44 bytes for each unit in use.
@@ -63,6 +65,7 @@ class Shape:
     regions: tuple[Region, ...]
     preamble: bytes
     section_footers: bool
+    # Empty if the engine cannot tell
     devices: tuple[str, ...] = ()
     domain_xml: str | None = None
 
@@ -75,6 +78,12 @@ class Shape:
             raise ValueError(
                 f"more than {MAX_REGIONS} RAM blocks and disks, or {MAX_UNITS} pages and clusters"
             )
+
+    @classmethod
+    def of(cls, regions: Iterable[Region], **fields: Any) -> Self:
+        """The order in which QEMU happens to list its RAM and disks is no part of a shape."""
+        ordered = sorted(regions, key=lambda region: (region.kind, region.name))
+        return cls(regions=(*ordered, DEVICES), **fields)
 
     @functools.cached_property
     def _starts(self) -> list[int]:

@@ -34,7 +34,7 @@ class Progress:
     reclaim_written: int = 0
     # Why points are not coming as they should; empty when they are.
     trouble: str = ""
-    # The latest news of reclamation or of a rewind
+    # The latest news of the engine, of reclamation or of a rewind
     notice: str = ""
     address: str = ""
     engine: str = ""

@@ -1,6 +1,7 @@
 """A protection: points of one VM, on time, through whatever goes wrong."""
 
 import contextlib
+import dataclasses
 import errno
 import math
 import time
@@ -9,7 +10,8 @@ from collections.abc import Callable
 from consnap_agent import on_demand, phases
 from consnap_agent.capture import Capturer, Epoch, attached
 from consnap_agent.conf import Settings
-from consnap_agent.engines.base import Event
+from consnap_agent.engines import choice
+from consnap_agent.engines.base import Engine, Event
 from consnap_agent.errors import (
     ConSnapError,
     MonitorError,
@@ -51,7 +53,6 @@ class Protection:
         report: Callable[[Progress], None] = lambda progress: None,
     ) -> None:
         self.progress = Progress(
-            settings.interval,
             address=str(address),
             retention=str(settings.retention or ""),
             max_size=settings.max_size or 0,
@@ -76,19 +77,24 @@ class Protection:
     def adjust(self, settings: Settings) -> None:
         """Take on another interval and allowance. Call it from `report`."""
         self._flush.set_allowance(settings.flush_mode, settings.io_limit)
-        if settings.interval != self.progress.interval:
-            self.progress.interval, self._interval_changed = settings.interval, True
-            self._timer = Timer(settings.interval, phase=self._phase)
+        self._settings = dataclasses.replace(self._settings, interval=settings.interval)
+        if self._capturer:
+            self._interval_changed |= self._choose_interval(self._capturer.engine)
+            self._capturer.interval = self.progress.interval
+
+    def _choose_interval(self, engine: Engine) -> bool:
+        """Return whether it has changed."""
+        interval = engine.choose_interval(self._settings.interval)
+        if changed := interval != self.progress.interval:
+            self.progress.interval, self._timer = interval, Timer(interval, phase=self._phase)
             self._meter.restart()
-            if self._capturer:
-                self._capturer.interval = settings.interval
+        return changed
 
     def run(self, count: int | None = None, duration: int | None = None) -> None:
         """Protect until stopped, for `count` points, or for `duration` from the first point."""
         self._store.check_writable()
         try:
             with contextlib.suppress(_Stopped), phases.claim() as self._phase:
-                self._timer = Timer(self._settings.interval, phase=self._phase)
                 self._run_connections(count, duration)
         finally:
             self._reclaimer.close()
@@ -109,7 +115,10 @@ class Protection:
         while True:
             try:
                 with attached(self._address, self._store, self._settings) as (monitor, engine):
-                    self.progress.engine = self._settings.engine
+                    self._choose_interval(engine)
+                    if engine.name != self.progress.engine:
+                        self.progress.engine = engine.name
+                        self.progress.notice = choice.shortfall(engine)
                     self._writer = self._writer or self._open_writer(monitor.identity())
                     self._capturer = Capturer(
                         monitor, engine, self._writer, self._flush, self.progress.interval

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_versions
+from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_img, qemu_versions
 
 pytest.register_assert_rewrite("tests.functional.rig")
 
@@ -57,4 +57,22 @@ def busy_vm(folder, new_vm):
     vm = new_vm(disks=[Disk.create(folder, "disk0")], extra=NICS).boot()
     vm.run("workload ram 16 2000 && workload trim /dev/vda 4 200")
     vm.start_network_load(200)
+    return vm
+
+
+@pytest.fixture
+def hard_working_vm(folder, new_vm):
+    """Two vCPUs, flat out on RAM, the network, a raw disk and a qcow2 disk on a base."""
+    base = folder / "base.raw"
+    base.write_bytes(bytes(range(256)) * 4096 * 16)
+    overlay = folder / "disk1.qcow2"
+    qemu_img("create", "-q", "-f", "qcow2", "-b", base, "-F", "raw", overlay, "32M")
+    disks = [
+        Disk.create(folder, "disk0", drive="discard=unmap,cache=none,aio=native"),
+        Disk("disk1", overlay, "qcow2"),
+    ]
+    vm = new_vm(cpus=2, disks=disks, extra=NICS).boot()
+    vm.run("workload ram 4 0 && workload ram 4 0")
+    vm.run("workload trim /dev/vda 2 0 && workload trim /dev/vdb 2 0")
+    vm.start_network_load()
     return vm

@@ -46,14 +46,18 @@ def address(args: argparse.Namespace) -> Address:
 
 
 SETTINGS = {
-    "interval": ("DURATION", "time between points, from 10ms to 1d (default: 100ms)"),
+    "interval": (
+        "DURATION",
+        "time between points, from 10ms to 1d (default: 100ms; stock engine: 30s)",
+    ),
     "retain": ("SPEC", "which points to keep, such as all:10m,1s:1h,1m:1d,1h:30d"),
     "max_size": ("SIZE", "drop the oldest points that are not pinned to stay below this"),
     "io_limit": ("RATE", "bytes a second for the guest's disk I/O and its protection, as 60MB"),
     "flush_mode": ("MODE", "adaptive (the default with --io-limit), fixed or off"),
     "staging": ("SIZE", "the most memory in QEMU for unstored data (default: 128MiB)"),
     "reconnect": ("DURATION", "how long to wait for a QEMU that has gone away"),
-    "engine": ("NAME", "what captures the VM (default: cow)"),
+    "engine": ("NAME", "cow (the patched QEMU's), stock, or by default the best that QEMU has"),
+    "spool": ("FOLDER", "where the stock engine has QEMU write each point (default: /var/tmp)"),
 }
 
 

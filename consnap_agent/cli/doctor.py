@@ -15,7 +15,7 @@ def _skip(reason: str) -> str:
 
 def _checks(args: argparse.Namespace) -> dict[str, Callable[[], str]]:
     common.settings(args)
-    binary, open_device = os.path.abspath(args.qemu), userfaultfd.open_device
+    binary, open_device = os.path.abspath(args.qemu or qemu.default()), userfaultfd.open_device
     if args.agent:
         options, open_device = agent.options(args.config_file), agent.open_device
         os.environ["LIBVIRT_DEFAULT_URI"] = options.libvirt_uri
@@ -26,7 +26,11 @@ def _checks(args: argparse.Namespace) -> dict[str, Callable[[], str]]:
         check_store = functools.partial(_skip, "name one with --store, or give --agent")
     return {
         "kernel": kernel.check,
-        "userfaultfd": lambda: userfaultfd.check(open_device()),
+        "userfaultfd": lambda: (
+            _skip("the stock engine does without")
+            if qemu.is_unpatched(binary)
+            else userfaultfd.check(open_device())
+        ),
         "qemu": lambda: qemu.check(binary),
         "libvirt": lambda: (
             _skip("as --no-libvirt asks") if args.no_libvirt else libvirt.check(binary)
@@ -51,9 +55,8 @@ class Doctor(common.Command):
         parser.add_argument(
             "--qemu",
             type=common.path,
-            default=patched_qemu.DEFAULT_PATH,
             metavar="FILE",
-            help=f"the patched QEMU (default: {patched_qemu.DEFAULT_PATH})",
+            help=f"the VMs' QEMU (default: {patched_qemu.DEFAULT_PATH}, or else the system's)",
         )
         parser.add_argument(
             "--no-libvirt", action="store_true", help="for a host whose VMs are reached by --qmp"

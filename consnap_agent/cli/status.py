@@ -93,6 +93,7 @@ class Status(common.StoreCommand, show.ShowOne):
             "vm": str(store.header.vm),
             "state": state,
             "reason": reason,
+            "engine": progress.engine,
             "notice": progress.notice,
             "points": len(points),
             "newest_id": newest and newest.id,

@@ -1,4 +1,4 @@
-"""Can libvirt be reached, pass descriptors to QEMU, and run the patched one?"""
+"""Can libvirt be reached, pass descriptors to QEMU, and run this one?"""
 
 import contextlib
 import os
@@ -63,7 +63,7 @@ def check(binary: str) -> str:
         if version < _OLDEST:
             raise Unsupported(f"{found} cannot pass descriptors to QEMU; use 8.2 or later")
         if not os.path.exists(binary):
-            raise Skipped(f"{found} answers, but has no patched QEMU to try; install that first")
+            raise Skipped(f"{found} answers, but has no QEMU to try; install that first")
         try:
             # libvirt starts the binary for this.
             connection.getDomainCapabilities(binary, "x86_64", None, "qemu")
@@ -80,4 +80,4 @@ def check(binary: str) -> str:
             f"AppArmor confines the guests, and their profile does not name {binary!r}; install "
             "the rules in etc/apparmor"
         )
-    return f"{found} can run the patched QEMU"
+    return f"{found} can run that QEMU"

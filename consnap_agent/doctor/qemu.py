@@ -1,10 +1,16 @@
-"""Does this QEMU start a machine, and has it this release's engine?"""
+"""Does this QEMU start a machine, and which engine does it get?"""
 
+import functools
 import json
+import os
+import shutil
 import subprocess
 from typing import Any
 
+from consnap_agent import patched_qemu
+from consnap_agent.doctor.findings import Concern
 from consnap_agent.engines.cow import PROTOCOL
+from consnap_agent.engines.stock.support import OLDEST_QEMU
 from consnap_agent.errors import Unsupported
 
 _REMEDY = "run `consnap build-qemu --install`, or name another with --qemu"
@@ -12,6 +18,11 @@ _REMEDY = "run `consnap build-qemu --install`, or name another with --qemu"
 _MACHINE = "-machine pc -accel tcg -m 16 -S -nodefaults -no-user-config -display none -qmp stdio"
 _COMMANDS = ("qmp_capabilities", "query-version", "query-consnap", "quit")
 _PATIENCE_SECONDS = 30
+
+
+def default() -> str:
+    patched = patched_qemu.DEFAULT_PATH
+    return patched if os.path.exists(patched) else shutil.which("qemu-system-x86_64") or patched
 
 
 def _ask(binary: str) -> dict[str, Any]:
@@ -38,15 +49,35 @@ def _ask(binary: str) -> dict[str, Any]:
     return {reply.get("id"): reply for reply in map(json.loads, result.stdout.splitlines())}
 
 
-def check(binary: str) -> str:
+@functools.cache
+def _examine(binary: str) -> tuple[tuple[int, ...], Any]:
+    """Return its version, and what it says of its engine."""
     try:
         replies = _ask(binary)
-        version = "{major}.{minor}.{micro}".format(**replies["query-version"]["return"]["qemu"])
-        engine = replies["query-consnap"].get("return")
+        version = replies["query-version"]["return"]["qemu"]
+        numbers = tuple(version[part] for part in ("major", "minor", "micro"))
+        return numbers, replies["query-consnap"].get("return")
     except (AttributeError, KeyError, ValueError):
         raise Unsupported(f"{binary!r} is not a QEMU; {_REMEDY}") from None
+
+
+def is_unpatched(binary: str) -> bool:
+    try:
+        return not _examine(binary)[1]
+    except Unsupported:
+        return False
+
+
+def check(binary: str) -> str:
+    numbers, engine = _examine(binary)
+    version = ".".join(map(str, numbers))
+    if not engine and numbers < OLDEST_QEMU:
+        raise Unsupported(f"{binary!r} is QEMU {version}, too old for the stock engine; {_REMEDY}")
     if not engine:
-        raise Unsupported(f"{binary!r} has no ConSnap engine; {_REMEDY}")
+        raise Concern(
+            f"{binary!r} is an unpatched QEMU {version}, so its VMs get the stock engine, with a "
+            f"point every 10 s at best; for more, {_REMEDY}"
+        )
     if engine["protocol"] != PROTOCOL:
         raise Unsupported(
             f"the engine of {binary!r} speaks protocol {engine['protocol']!r}, not {PROTOCOL}; "

@@ -2,7 +2,11 @@
 
 import abc
 import dataclasses
+import enum
 from collections.abc import Iterable, Iterator
+from typing import ClassVar, Self
+
+import numpy as np
 
 from consnap_agent.conf import Settings
 from consnap_agent.machine import Bytes, EpochId, Indexes, Instant, Region, Shape
@@ -28,6 +32,18 @@ class Zeroes:
 
     region: Region
     runs: Indexes
+
+    @classmethod
+    def of(cls, region: Region, units: Indexes) -> Self:
+        """From one or more units in ascending order."""
+        starts = np.flatnonzero(np.r_[True, np.diff(units) != 1])
+        return cls(region, np.c_[units[starts], np.diff(np.r_[starts, len(units)])])
+
+    @property
+    def units(self) -> Indexes:
+        firsts, counts = self.runs.T
+        skipped = np.repeat(firsts - np.cumsum(counts) + counts, counts)
+        return np.asarray(skipped + np.arange(counts.sum()))
 
     @property
     def size(self) -> int:
@@ -59,17 +75,34 @@ class EngineState:
     half_rewound: bool
 
 
+class Ability(enum.StrEnum):
+    """What not every engine can do."""
+
+    FREQUENT = "points many times a second"
+    # No events, no drift of the guest's clock, and no migration or block job that has to wait
+    UNNOTICED = "pauses too short to notice"
+    # Without it, `describe`, `reset`, `load` and `stay_paused` are for a guest that has not run.
+    REWIND = "rewinds without a restart"
+
+
 class Engine(abc.ABC):
     """Captures one VM. The constructor attaches, or raises Unsupported and changes nothing."""
+
+    name: ClassVar[str]
+    abilities: ClassVar[frozenset[Ability]]
 
     @abc.abstractmethod
     def __init__(self, monitor: Monitor, settings: Settings) -> None: ...
 
     @abc.abstractmethod
+    def choose_interval(self, wanted: int | None) -> int:
+        """Return it, or the engine's default. Raise Unsupported if the engine cannot hold it."""
+
+    @abc.abstractmethod
     def capture(
         self, base: EpochId | None, *, carry: bool = False, stay_paused: bool = False
     ) -> Iterator[Event]:
-        """Run one epoch: an Instant, what differs from `base`, then an End.
+        """Run one epoch: an Instant, at least what differs from `base`, then an End.
 
         An abandoned epoch may be an End alone. With `carry`, the caller still holds what
         abandoned epochs have delivered since `base`. A caller that stops early must close.
@@ -88,7 +121,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def reset(self, token: int) -> None:
-        """Begin a rewind of a stopped guest, which cannot run again until a `load` succeeds."""
+        """Begin a rewind of a stopped guest, which must not run until a `load` succeeds."""
 
     @abc.abstractmethod
     def load(self, changes: Iterable[Data | Zeroes], devices: bytes, *, resume: bool) -> None:

@@ -11,14 +11,17 @@ from typing import Any
 
 from consnap_agent.conf import Settings
 from consnap_agent.engines import cow_stream
-from consnap_agent.engines.base import Data, Engine, EngineState, Event, Zeroes
+from consnap_agent.engines.base import Ability, Data, Engine, EngineState, Event, Zeroes
+from consnap_agent.engines.untrusted import checked
 from consnap_agent.errors import CommandError, ConSnapError, RewindFailed, Unsupported
 from consnap_agent.machine import EpochId, Shape
 from consnap_agent.monitors.base import Monitor
+from consnap_agent.units import MILLISECOND
 
 PROTOCOL = 1
 USERFAULTFD_DEVICE = "/dev/userfaultfd"
 
+_DEFAULT_INTERVAL = 100 * MILLISECOND
 _QUIET_SECONDS = 0.1
 _SOCKET_BUFFER = 2**20
 _SO_SNDBUFFORCE = 32
@@ -38,11 +41,13 @@ def _socket_pair() -> tuple[socket.socket, socket.socket]:
 
 
 class CowEngine(Engine):
+    name = "cow"
+    abilities = frozenset(Ability)
+
     def __init__(self, monitor: Monitor, settings: Settings) -> None:
         self._monitor = monitor
         self._check_engine()
-        version = monitor.execute("query-version")["qemu"]
-        self._version = "{major:d}.{minor:d}.{micro:d}".format(**version)
+        self._version = ".".join(map(str, monitor.qemu_version()))
 
         self._socket, theirs = _socket_pair()
         with theirs, contextlib.ExitStack() as undo:
@@ -62,7 +67,7 @@ class CowEngine(Engine):
         except CommandError:
             raise Unsupported(
                 "this QEMU has no ConSnap engine; start the VM with the binary that "
-                "`consnap build-qemu` prints"
+                "`consnap build-qemu` prints, or use --engine stock"
             ) from None
         if info["protocol"] != PROTOCOL:
             raise Unsupported(
@@ -88,6 +93,9 @@ class CowEngine(Engine):
         except CommandError as error:
             raise Unsupported(f"cannot protect this VM: {error}") from None
 
+    def choose_interval(self, wanted: int | None) -> int:
+        return wanted or _DEFAULT_INTERVAL
+
     def capture(
         self, base: EpochId | None, *, carry: bool = False, stay_paused: bool = False
     ) -> Iterator[Event]:
@@ -107,12 +115,12 @@ class CowEngine(Engine):
             machine = self._monitor.execute("consnap-describe")
         except CommandError as error:
             raise RewindFailed(f"cannot rewind now: {error}") from None
-        with cow_stream.checked():
+        with checked():
             return cow_stream.read_shape(machine, self._version)
 
     def state(self) -> EngineState:
         info = self._monitor.execute("query-consnap")
-        with cow_stream.checked():
+        with checked():
             return EngineState(int(info["instance"]), int(info["rewind"]), info["half-rewound"])
 
     def reset(self, token: int) -> None:

@@ -1,19 +1,18 @@
 """Reading the patched QEMU's stream (docs/engine-protocol.md), which is not trusted."""
 
-import contextlib
 import enum
 import json
-import re
 import struct
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from consnap_agent.engines.base import Data, End, Event, Quiet, Zeroes
-from consnap_agent.errors import MonitorError, ProtocolError
+from consnap_agent.engines.untrusted import checked, text, typed
+from consnap_agent.errors import MonitorError
+from consnap_agent.formats import require
 from consnap_agent.machine import (
-    DEVICES,
     MAX_DEVICE_STATE,
     EpochId,
     Indexes,
@@ -22,8 +21,6 @@ from consnap_agent.machine import (
     Shape,
 )
 from consnap_agent.units import KIB, MIB
-
-_T = TypeVar("_T")
 
 HEADER = struct.Struct("<4I")
 MAX_COUNT = 256
@@ -51,56 +48,27 @@ _MAX_LENGTH: dict[int, int] = {
 }
 
 
-def _require(condition: object, what: str) -> None:
-    if not condition:
-        raise ValueError(what)
-
-
-def _typed(value: object, kind: type[_T]) -> _T:
-    if type(value) is not kind:
-        raise ValueError(f"{value!r:.40} is not of type {kind.__name__}")
-    return value
-
-
 def _number(value: object) -> int:
-    number = _typed(value, int)
-    _require(0 <= number <= _MAX_NUMBER, "a number is out of range")
+    number = typed(value, int)
+    require(0 <= number <= _MAX_NUMBER, "a number is out of range")
     return number
-
-
-def _text(value: object) -> str:
-    """QEMU's words end up on a terminal, so they lose their control characters."""
-    return re.sub(r"[^ -~]", "?", _typed(value, str))[:500]
-
-
-@contextlib.contextmanager
-def checked() -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
-        raise ProtocolError(
-            f"QEMU's engine sent something invalid ({error}); restart the VM on a QEMU from "
-            "`consnap build-qemu`"
-        ) from None
 
 
 def _regions(machine: Any) -> list[Region]:
     return [
-        Region(r["kind"], r["name"], r["size"], r["unit-size"], _typed(r["read-only"], bool))
+        Region(r["kind"], r["name"], r["size"], r["unit-size"], typed(r["read-only"], bool))
         for r in machine["regions"]
     ]
 
 
 def read_shape(machine: Any, qemu_version: str, preamble: bytes = b"") -> Shape:
-    """The order in which QEMU happens to list things is no part of a shape."""
-    regions = sorted(_regions(machine), key=lambda region: (region.kind, region.name))
-    return Shape(
-        machine=_text(machine["type"]),
+    return Shape.of(
+        _regions(machine),
+        machine=text(machine["type"]),
         qemu_version=qemu_version,
-        regions=(*regions, DEVICES),
         preamble=preamble,
-        section_footers=_typed(machine["section-footers"], bool),
-        devices=tuple(sorted(map(_text, machine["devices"]))),
+        section_footers=typed(machine["section-footers"], bool),
+        devices=tuple(sorted(map(text, machine["devices"]))),
     )
 
 
@@ -171,15 +139,15 @@ class StreamReader:
 
     def _record(self, *allowed: Record) -> Generator[Quiet, None, tuple[int, int, int, memoryview]]:
         kind, region, count, length = HEADER.unpack((yield from self._read(HEADER.size)))
-        _require(kind in allowed, f"a record of type {kind} is out of place")
-        _require(length <= _MAX_LENGTH[kind], f"a record of type {kind} is too long")
+        require(kind in allowed, f"a record of type {kind} is out of place")
+        require(length <= _MAX_LENGTH[kind], f"a record of type {kind} is too long")
         return kind, region, count, (yield from self._read(length))
 
     def _epoch(self) -> Iterator[Event]:
         kind, _, _, payload = yield from self._record(Record.BEGIN, Record.END)
         if kind == Record.END:
             end = self._end(payload)
-            _require(end.outcome != "complete", "a complete epoch has no instant")
+            require(end.outcome != "complete", "a complete epoch has no instant")
             yield end
             return
 
@@ -192,7 +160,7 @@ class StreamReader:
             shape=shape,
             taken_at=_number(begin["time-ns"]),
             pause=_number(begin["pause-ns"]),
-            run_state=_text(begin["run-state"]),
+            run_state=text(begin["run-state"]),
             devices=devices,
             pending_bytes=_number(begin["pending-bytes"]),
         )
@@ -206,12 +174,12 @@ class StreamReader:
             if kind == Record.END:
                 yield self._end(payload)
                 return
-            _require(index < len(allowance), "no such region")
-            _require(0 < count <= MAX_COUNT, "a count is out of range")
+            require(index < len(allowance), "no such region")
+            require(0 < count <= MAX_COUNT, "a count is out of range")
             parse = self._data if kind == Record.DATA else self._zeroes
             event, total = parse(self.regions[index], count, payload)
             allowance[index] -= total
-            _require(allowance[index] >= 0, "more units than the region has")
+            require(allowance[index] >= 0, "more units than the region has")
             yield event
 
     def _shape(self, machine: Any, preamble: bytes) -> Shape:
@@ -223,32 +191,32 @@ class StreamReader:
     @staticmethod
     def _numbers(region: Region, payload: memoryview) -> Indexes:
         numbers = np.frombuffer(payload, "<u8")
-        _require(numbers.max() <= region.units, "a unit is out of range")
+        require(numbers.max() <= region.units, "a unit is out of range")
         return numbers.astype(np.int64)
 
     def _data(self, region: Region, count: int, payload: memoryview) -> tuple[Event, int]:
-        _require(len(payload) == count * (8 + region.unit_size), "data has the wrong length")
+        require(len(payload) == count * (8 + region.unit_size), "data has the wrong length")
         units = self._numbers(region, payload[: 8 * count])
-        _require((units[1:] > units[:-1]).all(), "units are out of order")
-        _require(units[-1] < region.units, "a unit is out of range")
+        require((units[1:] > units[:-1]).all(), "units are out of order")
+        require(units[-1] < region.units, "a unit is out of range")
         rows = np.frombuffer(payload[8 * count :], np.uint8).reshape(count, -1)
         return Data(region, units, rows), count
 
     def _zeroes(self, region: Region, count: int, payload: memoryview) -> tuple[Event, int]:
-        _require(len(payload) == 16 * count, "runs have the wrong length")
+        require(len(payload) == 16 * count, "runs have the wrong length")
         runs = self._numbers(region, payload).reshape(count, 2)
         ends = runs.sum(axis=1)
-        _require((runs[1:, 0] >= ends[:-1]).all() and runs[:, 1].all(), "runs are out of order")
-        _require(ends[-1] <= region.units, "a unit is out of range")
+        require((runs[1:, 0] >= ends[:-1]).all() and runs[:, 1].all(), "runs are out of order")
+        require(ends[-1] <= region.units, "a unit is out of range")
         return Zeroes(region, runs), int(runs[:, 1].sum())
 
     @staticmethod
     def _end(payload: memoryview) -> End:
         end = json.loads(bytes(payload))
-        counters = _typed(end["counters"], dict)
-        _require(len(counters) <= 32, "too many counters")
+        counters = typed(end["counters"], dict)
+        require(len(counters) <= 32, "too many counters")
         return End(
-            _text(end["outcome"]),
-            _text(end["reason"]),
-            {_text(name): _number(value) for name, value in counters.items()},
+            text(end["outcome"]),
+            text(end["reason"]),
+            {text(name): _number(value) for name, value in counters.items()},
         )

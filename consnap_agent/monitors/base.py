@@ -1,7 +1,7 @@
 """What every monitor offers."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 from consnap_agent.machine import Identity
 
@@ -14,16 +14,30 @@ class Monitor(abc.ABC):
     Calls raise MonitorError when QEMU cannot be reached, and CommandError when it refuses.
     """
 
+    # Its entry point's name and its address, with which another process can connect
+    kind: ClassVar[str]
+    where: str
+
     @abc.abstractmethod
     def execute(self, command: str, arguments: dict[str, Any] | None = None) -> Any:
         """Run a QMP command and return its result."""
 
     @abc.abstractmethod
-    def pass_fd(self, name: str, fd: int) -> None:
-        """Give QEMU a copy of `fd` under `name`."""
+    def execute_with_fd(self, command: str, arguments: dict[str, Any], fd: int) -> Any:
+        """Run a QMP command that takes a copy of `fd`."""
 
     @abc.abstractmethod
     def close(self) -> None: ...
+
+    def pass_fd(self, name: str, fd: int) -> None:
+        self.execute_with_fd("getfd", {"fdname": name}, fd)
+
+    def qemu_version(self) -> tuple[int, ...]:
+        version = self.execute("query-version")["qemu"]
+        return tuple(int(version[part]) for part in ("major", "minor", "micro"))
+
+    def run_state(self) -> str:
+        return str(self.execute("query-status")["status"])
 
     def identity(self) -> Identity:
         uuid = self.execute("query-uuid")["UUID"]

@@ -19,8 +19,10 @@ _REFRESH_SECONDS = 10
 class LibvirtMonitor(Monitor):
     """The address is a domain's name or UUID."""
 
+    kind = "libvirt"
+
     def __init__(self, address: str) -> None:
-        self._name = address
+        self.where = address
         self._connection = virt.connect()
         with contextlib.ExitStack() as undo:
             undo.callback(self.close)
@@ -37,7 +39,7 @@ class LibvirtMonitor(Monitor):
         try:
             yield
         except virt.bindings().libvirtError as error:
-            raise MonitorError(f"cannot reach the domain {self._name!r}: {error}") from None
+            raise MonitorError(f"cannot reach the domain {self.where!r}: {error}") from None
 
     def _command(self, command: str, arguments: dict[str, Any] | None, *fds: int) -> Any:
         text = json.dumps({"execute": command, "arguments": arguments or {}})
@@ -55,8 +57,8 @@ class LibvirtMonitor(Monitor):
     def execute(self, command: str, arguments: dict[str, Any] | None = None) -> Any:
         return self._command(command, arguments)
 
-    def pass_fd(self, name: str, fd: int) -> None:
-        self._command("getfd", {"fdname": name}, fd)
+    def execute_with_fd(self, command: str, arguments: dict[str, Any], fd: int) -> Any:
+        return self._command(command, arguments, fd)
 
     def identity(self) -> Identity:
         return Identity(self._domain.UUIDString(), self._domain.name())

@@ -31,8 +31,10 @@ class _Client(QMPClient):
 
 
 class QmpMonitor(Monitor):
+    kind = "qmp"
+
     def __init__(self, address: str) -> None:
-        self._address = address
+        self.where = address
         self._loop = asyncio.new_event_loop()
         self._client = _Client()
         try:
@@ -44,15 +46,15 @@ class QmpMonitor(Monitor):
     def _explain(self, error: Exception) -> str:
         if isinstance(error, TimeoutError | BlockingIOError):
             return (
-                f"no QMP greeting on {self._address!r}; a socket serves one client at a time, "
+                f"no QMP greeting on {self.where!r}; a socket serves one client at a time, "
                 "so close the other one or give QEMU a second -qmp"
             )
         if isinstance(error, OSError):
             return (
-                f"cannot connect to {self._address!r}: {error.strerror or error}; check the path, "
+                f"cannot connect to {self.where!r}: {error.strerror or error}; check the path, "
                 "and that QEMU runs with -qmp unix:PATH,server=on,wait=off"
             )
-        return f"{self._address!r} does not speak QMP; give the socket of QEMU's -qmp option"
+        return f"{self.where!r} does not speak QMP; give the socket of QEMU's -qmp option"
 
     def _run(self, call: Coroutine[Any, Any, Any], timeout: float) -> Any:
         return self._loop.run_until_complete(asyncio.wait_for(call, timeout))
@@ -63,18 +65,18 @@ class QmpMonitor(Monitor):
         except ExecuteError as error:
             raise CommandError(error.error_class or "", str(error)) from None
         except TimeoutError:
-            raise MonitorError(f"QEMU on {self._address!r} has stopped answering") from None
+            raise MonitorError(f"QEMU on {self.where!r} has stopped answering") from None
         except (QMPError, OSError, EOFError):
-            raise MonitorError(f"QEMU on {self._address!r} has gone away") from None
+            raise MonitorError(f"QEMU on {self.where!r} has gone away") from None
         finally:
             self._client.events.clear()
 
-    def pass_fd(self, name: str, fd: int) -> None:
+    def execute_with_fd(self, command: str, arguments: dict[str, Any], fd: int) -> Any:
         try:
             self._client.send_fd_scm(fd)
         except (QMPError, OSError):
-            raise MonitorError(f"QEMU on {self._address!r} has gone away") from None
-        self.execute("getfd", {"fdname": name})
+            raise MonitorError(f"QEMU on {self.where!r} has gone away") from None
+        return self.execute(command, arguments)
 
     def close(self) -> None:
         if not self._loop.is_closed():

@@ -28,9 +28,10 @@ def differences(then: Shape, now: Shape) -> list[str]:
         elif old[name] != new[name]:
             found.append(f"{name} is attached in another way")
 
-    before, after = collections.Counter(then.devices), collections.Counter(now.devices)
-    found += [f"device {device} was added" for device in after - before]
-    found += [f"device {device} was removed" for device in before - after]
+    if then.devices and now.devices:
+        before, after = collections.Counter(then.devices), collections.Counter(now.devices)
+        found += [f"device {device} was added" for device in after - before]
+        found += [f"device {device} was removed" for device in before - after]
     return found
 
 

@@ -89,9 +89,7 @@ class Destination:
         for region, entries in self.differing():
             zeroes = entries["unit"][entries["length"] == 0].astype(np.int64)
             if len(zeroes):
-                starts = np.flatnonzero(np.r_[True, np.diff(zeroes) != 1])
-                firsts = zeroes[starts] - self.shape.spans[region].start
-                yield Zeroes(region, np.c_[firsts, np.diff(np.r_[starts, len(zeroes)])])
+                yield Zeroes.of(region, zeroes - self.shape.spans[region].start)
             entries = maps.select(entries, ~self._is_held[entries["unit"]])
             for units, rows in self.history.read(self.shape, region, entries):
                 yield Data(region, units, rows)

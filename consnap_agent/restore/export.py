@@ -10,9 +10,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
+
 from consnap_agent.errors import ConSnapError, Damaged
-from consnap_agent.restore import migration_stream, qcow2
+from consnap_agent.formats import qcow2
+from consnap_agent.formats.migration_stream import StreamWriter, Write
 from consnap_agent.store.history import History
+from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
 from consnap_agent.units import MIB
 
@@ -40,6 +44,19 @@ def _sync(path: Path) -> None:
         os.close(fd)
 
 
+def _write_stream(history: History, point: Point, state: Entries, write: Write) -> None:
+    """Raises Damaged before the devices are written, so a bad stream can never load."""
+    shape, devices = history.shape(point), history.devices(point, state)
+    stream = StreamWriter(write, shape)
+    for block in shape.of_kind("ram"):
+        entries = state[shape.spans[block]]
+        # Zeroes are sent too: the new QEMU has already filled its ROMs.
+        stream.add_zeroes(block, np.flatnonzero(entries["length"] == 0))
+        for pages, rows in history.read(shape, block, entries):
+            stream.add(block, pages, rows)
+    stream.finish(devices)
+
+
 def _write_drafts(
     history: History, point: Point, folder: Path, images: dict[str, str], stream: str, as_pipe: bool
 ) -> None:
@@ -48,11 +65,14 @@ def _write_drafts(
         os.mkfifo(folder / stream, 0o600)
     else:
         with _create(folder / stream) as file:
-            migration_stream.write_stream(history, point, state, file.write)
+            _write_stream(history, point, state, file.write)
     for disk in shape.of_kind("disk"):
         if disk.name in images:
             with _create(folder / images[disk.name]) as file:
-                qcow2.write_image(file, disk, history.read(shape, disk, state[shape.spans[disk]]))
+                image = qcow2.ImageWriter(file, disk.size, disk.unit_size)
+                for clusters, rows in history.read(shape, disk, state[shape.spans[disk]]):
+                    image.add(clusters, rows)
+                image.finish()
 
 
 def write_files(
@@ -126,7 +146,7 @@ def feed(
         state = history.state(point)
         with _open_once_read(pipe, is_hopeless) as file:
             file.write(header)
-            migration_stream.write_stream(history, point, state, file.write)
+            _write_stream(history, point, state, file.write)
     except BrokenPipeError:
         raise ConSnapError(
             "QEMU stopped reading the stream, and its log says why; start it with the VM's "

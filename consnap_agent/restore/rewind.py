@@ -63,7 +63,8 @@ class Rewinder:
     def __init__(self, store: Store, capturer: Capturer) -> None:
         self._store = store
         self._capturer = capturer
-        self._engine, self._writer = capturer.engine, capturer.writer
+        self._monitor, self._engine = capturer.monitor, capturer.engine
+        self._writer = capturer.writer
         self._written_bytes = 0
 
     def rewind(self, point_id: int) -> Rewound:
@@ -90,14 +91,11 @@ class Rewinder:
                 self._writer.recover()
         return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
 
-    def _status(self) -> str:
-        return str(self._capturer.monitor.execute("query-status")["status"])
-
     def _catch_up(self, target: Destination) -> None:
         """Do the slow part of the safety point, and of the checks, while the guest runs."""
         for turn in range(_MAX_CATCH_UPS):
-            started = time.monotonic_ns()
-            epoch = self._capturer.catch_up(stopped=self._status() != "running")
+            started, stopped = time.monotonic_ns(), self._monitor.run_state() != "running"
+            epoch = self._capturer.catch_up(stopped=stopped)
             if not epoch.instant:
                 raise RewindFailed(f"cannot rewind now: {epoch.end.reason}; try again after that")
             compatibility.check(target.point, target.shape, epoch.instant.shape)
@@ -106,7 +104,7 @@ class Rewinder:
                 target.check()
                 if not turn:
                     self._secure_the_present(target)
-                if time.monotonic_ns() - started < _CAUGHT_UP:
+                if stopped or time.monotonic_ns() - started < _CAUGHT_UP:
                     return
 
     def _secure_the_present(self, target: Destination) -> None:
@@ -118,7 +116,7 @@ class Rewinder:
                 writer.forget(reader.damaged(batch, region.unit_size)["unit"])
 
     def _stop_at_safety_point(self, target: Destination) -> Intent:
-        backend, status = self._store.backend, self._status()
+        backend, status = self._store.backend, self._monitor.run_state()
         try:
             epoch = self._capturer.take_point(target.observe, stay_paused=True, kind=Kind.SAFETY)
             if not (epoch.point and epoch.instant):
@@ -140,7 +138,7 @@ class Rewinder:
             intent.write(backend, plan)
         except (ConSnapError, OSError):
             if status == "running":
-                self._capturer.monitor.execute("cont")
+                self._monitor.execute("cont")
             raise
         return plan
 
@@ -180,8 +178,8 @@ class Rewinder:
                         f"{failure}; so did going back ({second}), and the guest stays paused; "
                         f"mend that and rewind again, or export point {plan.safety}"
                     ) from None
-            elif plan.resume and self._status() == "paused":
-                self._capturer.monitor.execute("cont")
+            elif plan.resume and self._monitor.run_state() == "paused":
+                self._monitor.execute("cont")
             intent.clear(self._store.backend)
             raise RewindFailed(
                 f"{failure}; the guest is back as it was, and `consnap export` restores it cold"
@@ -228,7 +226,7 @@ class Rewinder:
             if same_qemu and not state.half_rewound:
                 intent.clear(self._store.backend)
                 return f"{unfinished}, and the guest is as it was before"
-            if not state.half_rewound and self._status() != "prelaunch":
+            if not state.half_rewound and self._monitor.run_state() != "prelaunch":
                 intent.clear(self._store.backend)
                 return (
                     f"{unfinished} by the end of QEMU, so the VM may have started on disks that "

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from consnap_agent.capture import Capturer, attached
 from consnap_agent.conf import Settings
-from consnap_agent.errors import Damaged, RewindFailed, StoreInUse
+from consnap_agent.errors import CommandError, Damaged, RewindFailed, StoreInUse
 from consnap_agent.flush import FlushController
 from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
@@ -23,7 +23,9 @@ def _ask_protection(address: Address, store: Store, point: Point) -> Rewound | N
     if Progress.read(store.backend).address != str(address):
         with contextlib.closing(address.connect()) as monitor:
             store.check_vm(monitor.identity())
-            instance = monitor.execute("query-consnap")["instance"]
+            # On an unpatched QEMU, the protection has a reason of its own to refuse.
+            with contextlib.suppress(CommandError):
+                instance = monitor.execute("query-consnap")["instance"]
     return requests.ask(store, requests.Request(point.id, instance))
 
 

@@ -2,9 +2,8 @@
 
 import contextlib
 
-from consnap_agent import plugins
 from consnap_agent.conf import Settings
-from consnap_agent.engines.base import Engine
+from consnap_agent.engines import choice
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore import compatibility, export
 from consnap_agent.restore.destination import Destination
@@ -16,11 +15,10 @@ _TOKEN = 1
 
 def transplant(history: History, point: Point, address: Address, settings: Settings) -> None:
     """Overwrites the VM's disks with no safety point, and leaves it paused."""
-    engine_class: type[Engine] = plugins.load("engine", settings.engine)
     with (
         export.naming_damage(point),
         contextlib.closing(address.connect()) as monitor,
-        contextlib.closing(engine_class(monitor, settings)) as engine,
+        contextlib.closing(choice.attach(monitor, settings)) as engine,
     ):
         destination = Destination(history, point.id)
         compatibility.check(point, destination.shape, engine.describe())

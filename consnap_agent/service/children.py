@@ -31,7 +31,12 @@ class Setup:
         """The controller decides what is reclaimed, and the agent when a VM is back."""
         loaded = conf.load(self.config_files, **overrides)
         return dataclasses.replace(
-            loaded, retention=None, max_size=None, reconnect=0, userfaultfd=self.userfaultfd
+            loaded,
+            retention=None,
+            max_size=None,
+            reconnect=0,
+            userfaultfd=self.userfaultfd,
+            turns=self.handover_dir,
         )
 
     def start(self, module: str, job: object, **pipes: Any) -> subprocess.Popen[bytes]:

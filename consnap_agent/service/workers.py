@@ -31,6 +31,10 @@ class Wanted:
     pace: worker.Pace
 
 
+def _interval(wanted: Wanted | None) -> int | None:
+    return wanted.pace["interval"] if wanted else None
+
+
 class Worker:
     """One store's worker, through its restarts."""
 
@@ -106,7 +110,8 @@ class Worker:
             self._listen(self._process)
         same_vm = wanted and self._running and wanted.domain_id == self._running.domain_id
         if not self._process:
-            if not same_vm:
+            # Another interval may be one that the engine can hold.
+            if not same_vm or _interval(wanted) != _interval(self._running):
                 self.failure, self._failures, self._start_at = "", 0, 0
             if wanted and time.monotonic() >= self._start_at and may_start(wanted):
                 self._start(wanted)

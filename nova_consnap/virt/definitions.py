@@ -35,14 +35,15 @@ def _devices(root: Element) -> Element:
     return devices
 
 
-def with_engine(xml: str, emulator: str) -> str:
-    """Select the patched QEMU, and add a generation id, which needs ACPI on x86."""
+def with_engine(xml: str, emulator: str | None) -> str:
+    """Select the patched QEMU if any, and add a generation id, which needs ACPI on x86."""
     root = ElementTree.fromstring(xml)
     kind = root.find("os/type")
     if kind is not None and kind.get("arch", "x86_64") != "x86_64":
         return xml
-    _replace(_devices(root), Element("devices"), "emulator")
-    SubElement(_devices(root), "emulator").text = emulator
+    if emulator:
+        _replace(_devices(root), Element("devices"), "emulator")
+        SubElement(_devices(root), "emulator").text = emulator
     if root.find("features/acpi") is not None and root.find("genid") is None:
         SubElement(root, "genid")
     return _text(root)

@@ -1,4 +1,4 @@
-"""Nova's libvirt driver, with the patched QEMU and cold restores.
+"""Nova's libvirt driver, with the patched QEMU where there is one, and cold restores.
 
 It knows nothing of protections, and nothing that a tenant can set makes it restore. Only an offer
 in the agent's folder does: see consnap_agent.service.handover.
@@ -6,6 +6,8 @@ in the agent's folder does: see consnap_agent.service.handover.
 
 import contextlib
 import dataclasses
+import functools
+import inspect
 import os
 import shutil
 import time
@@ -19,6 +21,7 @@ from nova import exception
 from nova.virt.libvirt import driver
 from oslo_log import log
 
+from consnap_agent import patched_qemu, turns
 from consnap_agent.errors import Incompatible
 from consnap_agent.service import hardware
 from consnap_agent.service.handover import Handover, Mark, Offer
@@ -30,6 +33,7 @@ CONF.register_opts(conf.OPTIONS, conf.GROUP)
 
 _POLL_SECONDS = 0.1
 _UNPLUG_SECONDS = 30
+_TURN_SECONDS = 300
 
 
 @dataclasses.dataclass
@@ -50,23 +54,59 @@ class _Restore:
         return state
 
 
+def _patched_qemu() -> str | None:
+    return CONF.consnap.emulator if os.access(CONF.consnap.emulator, os.X_OK) else None
+
+
+def _in_turn(operation: Callable[..., Any]) -> Callable[..., Any]:
+    signature = inspect.signature(operation)
+
+    @functools.wraps(operation)
+    def waiting(*args: Any, **kwargs: Any) -> Any:
+        instance = signature.bind(*args, **kwargs).arguments["instance"]
+        with turns.taken(CONF.consnap.handover_dir, instance.uuid, _TURN_SECONDS):
+            return operation(*args, **kwargs)
+
+    return waiting
+
+
 class Driver(driver.LibvirtDriver):  # type: ignore[misc]
+    # Each would fail, or be undone, in the middle of a point of the stock engine.
+    pause = _in_turn(driver.LibvirtDriver.pause)
+    unpause = _in_turn(driver.LibvirtDriver.unpause)
+    suspend = _in_turn(driver.LibvirtDriver.suspend)
+    snapshot = _in_turn(driver.LibvirtDriver.snapshot)
+    live_migration = _in_turn(driver.LibvirtDriver.live_migration)
+    attach_interface = _in_turn(driver.LibvirtDriver.attach_interface)
+    detach_interface = _in_turn(driver.LibvirtDriver.detach_interface)
+    attach_volume = _in_turn(driver.LibvirtDriver.attach_volume)
+    detach_volume = _in_turn(driver.LibvirtDriver.detach_volume)
+    extend_volume = _in_turn(driver.LibvirtDriver.extend_volume)
+    swap_volume = _in_turn(driver.LibvirtDriver.swap_volume)
+    volume_snapshot_create = _in_turn(driver.LibvirtDriver.volume_snapshot_create)
+    volume_snapshot_delete = _in_turn(driver.LibvirtDriver.volume_snapshot_delete)
+    _soft_reboot = _in_turn(driver.LibvirtDriver._soft_reboot)
+    _clean_shutdown = _in_turn(driver.LibvirtDriver._clean_shutdown)
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         # By server, while Nova starts it. Nova does one thing to a server at a time.
         self._restores: dict[str, _Restore] = {}
 
     def init_host(self, host: str) -> None:
-        if not os.access(CONF.consnap.emulator, os.X_OK):
+        is_chosen = CONF.consnap.emulator not in ("", patched_qemu.DEFAULT_PATH)
+        if is_chosen and not _patched_qemu():
             raise exception.InvalidConfiguration(
                 f"{CONF.consnap.emulator!r} cannot be run; put the patched QEMU there with "
-                "`consnap build-qemu --install`, or set [consnap] emulator"
+                "`consnap build-qemu --install`, or change [consnap] emulator"
             )
+        if not _patched_qemu():
+            LOG.info("There is no patched QEMU here, so servers get ConSnap's stock engine")
         super().init_host(host)
 
     def _get_guest_xml(self, *args: Any, **kwargs: Any) -> str:
         xml = super()._get_guest_xml(*args, **kwargs)
-        return definitions.with_engine(xml, CONF.consnap.emulator)
+        return definitions.with_engine(xml, _patched_qemu())
 
     @contextlib.contextmanager
     def _taking_an_offer(self, instance: Any) -> Iterator[None]:

@@ -35,6 +35,8 @@ class Contents:
                 )
                 if size != other_size:
                     found[name] = f"size {size} against {other_size}"
+                elif pages is None or other_pages is None:
+                    continue
                 elif wrong := sorted({page for page, _ in pages.items() ^ other_pages.items()}):
                     found[name] = f"{len(wrong)} pages, from {[hex(page) for page in wrong[:8]]}"
         return found
@@ -64,9 +66,17 @@ def _image(path, format):
 
 
 def ram_blocks(vm):
-    """Return the address and size of each RAM block in QEMU's process."""
-    rows = re.findall(r"(\S+) +\d+ \w+ +0x\S+ (0x\S+) 0x\S+ +(0x\S+)", vm.hmp("info ramblock"))
-    return {name: (int(address, 16), int(size, 16)) for name, size, address in rows}
+    """Return the address and size of each RAM block in QEMU's process.
+
+    An unpatched QEMU 7.2 tells only the main block's address, and the others have None.
+    """
+    row = r"(\S+) +\d+ \w+ +0x\S+ (0x\S+) 0x\S+ *(0x\S+)?"
+    blocks = {
+        name: (int(address, 16) if address else None, int(size, 16))
+        for name, size, address in re.findall(row, vm.hmp("info ramblock"))
+    }
+    name, address = re.search(r"\((.*)\) is (0x\S+)", vm.hmp(f"gpa2hva {_PIECE}")).groups()
+    return blocks | {name: (int(address, 16) - _PIECE, blocks[name][1])}
 
 
 def dump(vm):
@@ -74,7 +84,10 @@ def dump(vm):
     # For a VM that is paused already, all that this does is flush the disks.
     vm.qmp("stop")
     with open(f"/proc/{vm.process.pid}/mem", "rb", buffering=0) as memory:
-        ram = {name: _digests(memory, *place) for name, place in ram_blocks(vm).items()}
+        ram = {
+            name: _digests(memory, address, size) if address else (size, None)
+            for name, (address, size) in ram_blocks(vm).items()
+        }
     disks = {disk.id: _image(disk.path, disk.format) for disk in vm.options["disks"]}
     vm.qmp("xen-save-devices-state", filename=str(vm.folder / "devices"), live=False)
     return Contents(ram, disks, (vm.folder / "devices").read_bytes()[8:])

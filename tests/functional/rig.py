@@ -9,11 +9,15 @@ import signal
 import subprocess
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 from consnap_agent import conf
 from consnap_agent.capture import Capturer
-from consnap_agent.engines.base import Data, Zeroes
+from consnap_agent.engines.base import Ability, Data, Zeroes
 from consnap_agent.engines.cow import CowEngine
+from consnap_agent.engines.stock import migration
+from consnap_agent.engines.stock.engine import StockEngine
+from consnap_agent.errors import CommandError
 from consnap_agent.flush import FlushController
 from consnap_agent.machine import Instant
 from consnap_agent.monitors.address import Address
@@ -162,6 +166,12 @@ class Protect:
         self.process.wait()
 
 
+class PreCopyEngine(StockEngine):
+    """As where userfaultfd is denied."""
+
+    methods = (migration.PRE_COPY,)
+
+
 class Session:
     """The agent's parts, in the test's own process, so that it can act in mid-epoch."""
 
@@ -193,10 +203,8 @@ class Session:
             if isinstance(event, Instant) and at_instant:
                 at_instant()
                 self.engine.suspend(0)
-            elif isinstance(event, Data):
+            elif isinstance(event, Data | Zeroes):
                 units = event.units.tolist()
-            elif isinstance(event, Zeroes):
-                units = [unit for first, n in event.runs for unit in range(first, first + n)]
             if units:
                 assert sent[event.region].isdisjoint(units), "a unit was saved twice in an epoch"
                 sent[event.region].update(units)
@@ -221,15 +229,45 @@ class Session:
         its loads) before the active save thread may start.
         """
         dumps = []
+        meanwhile = meanwhile or (lambda: self.vm.wait_for_progress(100))
 
         def at_instant():
             dumps.append(oracle.dump(self.vm))
             self.vm.qmp("cont")
-            (meanwhile or (lambda: self.vm.wait_for_progress(100)))()
+            meanwhile()
 
-        epoch = self.epoch(at_instant, stay_paused=True)
+        if Ability.REWIND in self.engine.abilities:
+            epoch = self.epoch(at_instant, stay_paused=True)
+        else:
+            with self._watching_commands(dumps, meanwhile):
+                epoch = self.epoch()
         assert epoch.point, epoch.end
         return epoch.point, dumps[0]
+
+    def _watching_commands(self, dumps, meanwhile):
+        """For the stock engine: dump before the command that ends its pause, and hold its disks'
+        copies back until `meanwhile` has run.
+        """
+        execute, waiting = self.monitor.execute, [meanwhile]
+
+        def watched(command, arguments=None):
+            if command in ("transaction", "migrate"):
+                capabilities = execute("query-migrate-capabilities")
+                if {"capability": "background-snapshot", "state": True} in capabilities:
+                    if command == "migrate":
+                        dumps.append(oracle.dump(self.vm))
+                    for action in arguments.get("actions", [])[1::2]:
+                        action["data"]["speed"] = 1
+            elif command == "migrate-continue":
+                dumps.append(oracle.dump(self.vm))
+            elif command == "query-jobs" and dumps and waiting:
+                waiting.pop()()
+                for job in execute("query-block-jobs"):
+                    with contextlib.suppress(CommandError):
+                        execute("block-job-set-speed", {"device": job["device"], "speed": 0})
+            return execute(command, arguments)
+
+        return mock.patch.object(self.monitor, "execute", watched)
 
     def assert_exact(self, meanwhile=None):
         point, dump = self.witnessed_point(meanwhile)

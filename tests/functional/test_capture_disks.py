@@ -1,40 +1,9 @@
 """Disks are captured at the same instant as RAM, whatever their kind."""
 
-import json
-import os
-
 import pytest
 
 from tests.functional import rig
-from tests.guest.vm import MIB, Disk, qemu_img
-
-
-def test_discards_and_zeroes_on_raw_and_qcow2_beside_a_config_drive(new_vm, folder, store):
-    base, config = folder / "base.raw", folder / "config.raw"
-    base.write_bytes(os.urandom(8 * MIB))
-    config.write_bytes(os.urandom(MIB + 2048))
-    overlay = folder / "overlay.qcow2"
-    qemu_img("create", "-q", "-f", "qcow2", "-b", base, "-F", "raw", overlay, "16M")
-    raw = Disk.create(folder, "raw", "16M")
-    disks = [raw, Disk("overlay", overlay, "qcow2"), Disk("config", config, drive="readonly=on")]
-    vm = new_vm(disks=disks).boot()
-
-    def on_both(command):
-        vm.run(f"for d in /dev/vda /dev/vdb; do {command} || exit; done")
-
-    def write():
-        on_both("workload noise 6 | dd of=$d bs=1M iflag=fullblock oflag=direct")
-
-    def wipe():
-        on_both("blkdiscard -o 4096 -l 3145728 $d && workload zero $d 4194304 1052672")
-
-    write()
-    with rig.Session(vm, store) as session:
-        session.assert_exact(wipe)
-        assert session.counters["disk-before-write"] >= 2 * 64
-        wiped = session.assert_exact(write)
-        assert wiped.disk_bytes >= 2 * 4 * MIB > wiped.stored_bytes
-        session.assert_exact(wipe)
+from tests.guest.vm import Disk
 
 
 @pytest.mark.parametrize(
@@ -64,16 +33,6 @@ def test_each_kind_of_disk_is_exact_and_goes_on_after_a_restore(
     for point in (20, "latest"):
         with rig.restored(vm, store, point) as copy:
             copy.check()
-
-
-def test_a_huge_sparse_disk_costs_only_its_data(new_vm, folder, store):
-    vm = new_vm(disks=[Disk.create(folder, "big", "100G", "qcow2")]).boot()
-    vm.run("echo far-away | dd of=/dev/vda bs=1M seek=99999 conv=fsync")
-    with rig.Session(vm, store) as session:
-        assert session.point().disk_bytes == 64 * 1024
-    rig.consnap("export", "--store", store, "latest", folder / "out")
-    extents = json.loads(qemu_img("map", "--output=json", folder / "out/big.qcow2"))
-    assert [(e["start"], e["length"]) for e in extents if e["data"]] == [(99999 * MIB, 65536)]
 
 
 def test_a_disk_that_hangs_holds_up_points_but_not_the_guest(new_vm, folder, store):

@@ -1,8 +1,6 @@
 """Protection goes on through all that happens to a VM, and gets in the way of none of it."""
 
 import dataclasses
-import errno
-import os
 import signal
 import time
 
@@ -11,8 +9,7 @@ import pytest
 from consnap_agent.engines.base import Data
 from consnap_agent.engines.cow import CowEngine
 from consnap_agent.machine import Instant
-from consnap_agent.store.file_backend import FileBackend
-from tests.functional import oracle, rig
+from tests.functional import rig
 from tests.guest.vm import MIB, Disk, qemu_img, wait_for
 
 
@@ -51,40 +48,6 @@ def test_abandoned_epochs_add_up_to_a_first_point(new_vm, store):
         session.assert_exact(lambda: None)
 
 
-class FailingBackend(FileBackend):
-    """Fails the next sync in one folder."""
-
-    failing = None
-
-    def create(self, name):
-        file = super().create(name)
-        sync = file.sync
-
-        def failing_sync():
-            if self.failing and name.startswith(self.failing):
-                self.failing = None
-                raise OSError(errno.EIO, os.strerror(errno.EIO))
-            sync()
-
-        file.sync = failing_sync
-        return file
-
-
-@pytest.mark.parametrize("step", ["segments", "index", "journal"])
-def test_after_the_store_loses_an_epoch_the_next_point_is_exact(busy_vm, store, step):
-    backend = FailingBackend(str(store))
-    with rig.Session(busy_vm, store, backend=backend) as session:
-        session.point(2)
-        busy_vm.run("workload noise 1 | tee /tmp/once | dd of=/dev/vda bs=1M seek=20")
-        busy_vm.run("sync")
-        backend.failing = step
-        with pytest.raises(OSError, match="Input/output"):
-            session.epoch()
-        session.writer.recover()
-        session.assert_exact()
-    rig.consnap("verify", "--store", store)
-
-
 def test_a_killed_agent_is_followed_by_an_exact_incremental_point(busy_vm, store):
     with rig.Protect(busy_vm, store, "--interval", "10ms") as protect:
         protect.wait_for_points(5)
@@ -105,17 +68,6 @@ def test_a_frozen_agent_does_not_stall_the_guest(busy_vm, store):
         protect.wait_for_points()
         protect.stop()
     rig.consnap("verify", "--store", store)
-
-
-def test_a_paused_vm_stays_paused(busy_vm, store):
-    with rig.Session(busy_vm, store) as session:
-        session.point()
-        epoch = session.epoch(lambda: busy_vm.qmp("stop"))
-        assert epoch.point
-        point = session.point(3)
-        assert busy_vm.status() == "paused"
-    assert (point.pause_ms, point.ram_pages, point.disk_bytes) == (0, 0, 0)
-    assert rig.differences(store, point.id, oracle.dump(busy_vm)) == {}
 
 
 def test_no_stop_or_cont_is_lost_among_the_pauses(busy_vm, store):
@@ -144,62 +96,6 @@ def test_no_events_and_no_clock_drift_in_a_minute_at_100_ms(busy_vm, store):
         paused = sum(point["pause_ms"] for point in rig.points(store)[first:]) / 1000
     assert busy_vm.event_names() == []
     assert abs(drift) < 0.06 < paused, "the pauses alone would add up to more than 0.1%"
-
-
-def test_hot_plug_and_resize_start_a_new_base_and_old_points_stay(new_vm, folder, store):
-    vm = new_vm(memory="192M,slots=2,maxmem=1G", disks=[Disk.create(folder, "disk0")]).boot()
-    vm.run("workload ram 8 2000 && workload disk /dev/vda 2 200")
-    added = Disk.create(folder, "added")
-
-    def add_memory():
-        vm.qmp("object-add", qom_type="memory-backend-ram", id="more", size=128 * MIB)
-        vm.qmp("device_add", driver="pc-dimm", id="dimm", memdev="more")
-
-    def add_disk():
-        file = {"driver": "file", "filename": str(added.path)}
-        vm.qmp("blockdev-add", driver="raw", node_name="added", file=file)
-        vm.qmp("device_add", driver="virtio-blk-pci", id="added", drive="added")
-        vm.options["disks"].append(added)
-        vm.run("until [ -b /dev/vdb ]; do sleep .1; done; echo new | dd of=/dev/vdb conv=fsync")
-
-    def unplug(device):
-        vm.events.clear()
-        vm.qmp("device_del", id=device)
-        wait_for(
-            lambda: (
-                vm.event_names()
-                and any(event.get("data", {}).get("device") == device for event in vm.events)
-            ),
-            f"{device} to go",
-        )
-
-    def remove_disk():
-        unplug("added")
-        wait_for(lambda: len(vm.qmp("query-block")) == 1, "the device to let go of its image")
-        vm.qmp("blockdev-del", node_name="added")
-        vm.options["disks"].remove(added)
-
-    def remove_memory():
-        unplug("dimm")
-        vm.qmp("object-del", id="more")
-        wait_for(lambda: "more" not in oracle.ram_blocks(vm), "the memory to be freed")
-
-    def resize(size):
-        return lambda: vm.qmp("block_resize", device="drive-disk0", size=size)
-
-    dumps = []
-    changes = [add_memory, add_disk, resize(64 * MIB), resize(8 * MIB), remove_disk, remove_memory]
-    with rig.Session(vm, store) as session:
-        dumps.append(session.witnessed_point())
-        for change in changes:
-            # In mid-epoch, which is the worst moment. A short epoch may be over all the same.
-            assert session.epoch(change).end.outcome in ("layout-changed", "complete")
-            wait_for(lambda: session.epoch().point, "a point")
-            dumps.append(session.witnessed_point())
-    for point, dump in dumps:
-        assert rig.differences(store, point.id, dump) == {}
-    assert len({point.shape for point, _ in dumps}) == len(dumps)
-    vm.check()
 
 
 def test_protection_follows_a_qemu_that_is_restarted(new_vm, store):

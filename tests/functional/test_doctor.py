@@ -4,11 +4,9 @@ import os
 import shutil
 import subprocess
 
-import pytest
-
 from tests.functional import rig
 from tests.guest.libvirtd import Libvirtd
-from tests.guest.vm import CONSNAP, PATIENCE, STOCK_QEMU, patched_qemu
+from tests.guest.vm import CONSNAP, PATIENCE, STOCK_QEMU, patched_qemu, version_of
 
 # Its one capability lets it read a checkout that is in someone's home.
 AS_NOBODY = (
@@ -47,8 +45,8 @@ def test_a_sound_host_and_a_qemu_that_libvirt_cannot_reach(folder, store):
         found = doctor("--store", store, qemu=binary, libvirt=libvirtd.uri)
         assert not [text for text in found.values() if text.startswith(("FAILED", "skipped"))]
         assert_says(found["userfaultfd"], "ok", "through /dev/userfaultfd")
-        assert_says(found["qemu"], "ok", "QEMU 7.2")
-        assert_says(found["libvirt"], "ok", "can run the patched QEMU")
+        assert_says(found["qemu"], "ok", f"QEMU {version_of(patched_qemu())}")
+        assert_says(found["libvirt"], "ok", "can run that QEMU")
         assert not store.exists() and not list(folder.glob("doctor*"))
 
         (folder / "private").mkdir(0o700)
@@ -79,11 +77,11 @@ def test_a_host_without_the_device_or_the_firmware():
     assert_says(found["qemu"], "FAILED", "could not load PC BIOS")
 
 
-@pytest.mark.parametrize(
-    ("binary", "cause"), [(STOCK_QEMU, "has no ConSnap engine"), ("/bin/echo", "is not a QEMU")]
-)
-def test_another_program_than_the_patched_qemu(binary, cause):
-    assert_says(doctor(qemu=binary)["qemu"], "FAILED", cause)
+def test_another_program_than_the_patched_qemu():
+    assert_says(doctor(qemu="/bin/echo")["qemu"], "FAILED", "is not a QEMU")
+    found = doctor(qemu=STOCK_QEMU, within=AS_NOBODY)
+    assert_says(found["qemu"], "warning", "its VMs get the stock engine")
+    assert_says(found["userfaultfd"], "skipped", "the stock engine does without")
 
 
 def test_folders_that_are_unfit(folder):

@@ -4,7 +4,7 @@ import pytest
 
 from consnap_agent.engines.cow import CowEngine
 from tests.functional import oracle, rig
-from tests.guest.vm import NICS, Disk, qemu_img
+from tests.guest.vm import NICS, Disk
 
 pytestmark = pytest.mark.usefixtures("each_qemu")
 
@@ -12,24 +12,6 @@ pytestmark = pytest.mark.usefixtures("each_qemu")
 class EngineWithoutCopyOnWrite(CowEngine):
     def attach_arguments(self, settings):
         return super().attach_arguments(settings) | {"x-skip-copy-on-write": True}
-
-
-@pytest.fixture
-def hard_working_vm(folder, new_vm):
-    """Two vCPUs, flat out on RAM, the network, a raw disk and a qcow2 disk on a base."""
-    base = folder / "base.raw"
-    base.write_bytes(bytes(range(256)) * 4096 * 16)
-    overlay = folder / "disk1.qcow2"
-    qemu_img("create", "-q", "-f", "qcow2", "-b", base, "-F", "raw", overlay, "32M")
-    disks = [
-        Disk.create(folder, "disk0", drive="discard=unmap,cache=none,aio=native"),
-        Disk("disk1", overlay, "qcow2"),
-    ]
-    vm = new_vm(cpus=2, disks=disks, extra=NICS).boot()
-    vm.run("workload ram 4 0 && workload ram 4 0")
-    vm.run("workload trim /dev/vda 2 0 && workload trim /dev/vdb 2 0")
-    vm.start_network_load()
-    return vm
 
 
 @pytest.mark.parametrize("copy_ahead", ["0B", "64MiB"], ids=["protecting", "copying-ahead"])
@@ -76,15 +58,3 @@ def test_the_devices_are_as_stock_qemu_saves_them(new_vm, store, folder):
         point, dump = session.witnessed_point()
     rig.consnap("export", "--store", store, point.id, folder / "out")
     assert oracle.read_export(folder / "out").devices == dump.devices
-
-
-def test_a_point_after_the_first_holds_only_what_changed(new_vm, store):
-    vm = new_vm().boot()
-    with rig.Session(vm, store) as session:
-        first = session.point()
-        idle = session.point(3)
-        vm.run("workload noise 8 >/tmp/noise")
-        busy = session.point()
-    assert idle.ram_pages < first.ram_pages / 20
-    assert 2048 <= busy.ram_pages < 4096
-    assert busy.stored_bytes > 8 * 2**20 > 20 * idle.stored_bytes

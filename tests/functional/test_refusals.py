@@ -33,6 +33,12 @@ def running(new_vm):
     return start
 
 
+@pytest.fixture(params=["cow", "stock"])
+def each_engine(request, monkeypatch):
+    if request.param == "stock":
+        monkeypatch.setenv("CONSNAP_QEMU", STOCK_QEMU)
+
+
 def refused(vm, store, *arguments):
     before = rig.tree(store)
     line = rig.refusal("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1, *arguments)
@@ -47,10 +53,21 @@ def protect_once(vm, store):
     rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1)
 
 
-def test_an_unpatched_qemu(running, store):
-    line = refused(running(qemu=STOCK_QEMU), store)
+def test_the_patched_engine_on_an_unpatched_qemu(running, store):
+    line = refused(running(qemu=STOCK_QEMU), store, "--engine", "cow")
     assert "no ConSnap engine" in line
     assert "consnap build-qemu" in line
+
+
+def test_an_interval_that_the_stock_engine_cannot_hold(running, store):
+    line = refused(running(qemu=STOCK_QEMU, memory="3G"), store, "--interval", "10s")
+    assert "too short an interval for the stock engine, which reads all 3.2 GB" in line
+    assert "give 15s or more" in line
+
+
+def test_a_spool_that_is_no_folder(running, folder, store):
+    line = refused(running(qemu=STOCK_QEMU), store, "--spool", folder / "nothing")
+    assert f"spool: cannot write to '{folder}/nothing'" in line
 
 
 def test_a_missing_socket(folder, store):
@@ -146,7 +163,7 @@ def test_an_unknown_point(running, folder, store, point, cause):
     assert not (folder / "out").exists()
 
 
-def test_a_shared_disk(running, folder, store):
+def test_a_shared_disk(running, folder, store, each_engine):
     disk = Disk.create(folder, "disk0", device="virtio-blk-pci,share-rw=on")
     assert "disk 'disk0' is shared" in refused(running(disks=[disk]), store)
 
@@ -164,7 +181,7 @@ def encrypted_image(folder, format):
 
 
 @pytest.mark.parametrize("format", ["luks", "qcow2"])
-def test_an_encrypted_disk(running, folder, store, format):
+def test_an_encrypted_disk(running, folder, store, format, each_engine):
     vm = running(disks=[encrypted_image(folder, format)], extra=["-object", "secret,id=key,data=x"])
     assert "disk 'vault' is encrypted" in refused(vm, store)
 
@@ -182,7 +199,7 @@ def test_an_encrypted_disk_that_is_plugged_in_later_is_not_stored(running, folde
     assert "encrypted" in epoch.end.reason
 
 
-def test_a_migration_blocker(running, folder, store):
+def test_a_migration_blocker(running, folder, store, each_engine):
     disk = Disk.create(folder, "disk0", device="nvme,serial=1")
     line = refused(running(disks=[disk]), store)
     assert "non-migratable device" in line
@@ -197,7 +214,7 @@ SHARED_RAM = [
 ]
 
 
-def test_a_vhost_user_device(running, folder, store, stack):
+def test_a_vhost_user_device(running, folder, store, stack, each_engine):
     address = folder / "vhost"
     node = f"driver=file,node-name=disk,filename={Disk.create(folder, 'disk').path}"
     export = f"vhost-user-blk,id=export,node-name=disk,addr.type=unix,addr.path={address}"
@@ -211,7 +228,7 @@ def test_a_vhost_user_device(running, folder, store, stack):
     assert "from outside QEMU" in line
 
 
-def test_memory_that_is_shared_with_other_vms(running, store):
+def test_memory_that_is_shared_with_other_vms(running, store, each_engine):
     memory = ["-object", "memory-backend-memfd,id=shared,size=1M,share=on"]
     vm = running(extra=[*memory, "-device", "ivshmem-plain,memdev=shared,master=on"])
     assert "device ivshmem-plain writes to guest memory" in refused(vm, store)

@@ -72,6 +72,7 @@ class DefinitionsTest(unittest.TestCase):
         root = ElementTree.fromstring(twice)
         self.assertEqual([e.text for e in root.findall("devices/emulator")], ["/b & c"])
         self.assertEqual(len(root.findall("genid")), 1)
+        self.assertNotIn("emulator", definitions.with_engine(plain, None))
         self.assertNotIn("genid", definitions.with_engine(plain.replace("<acpi/>", ""), "/a"))
         arm = plain.replace("<type ", "<type arch='aarch64' ")
         self.assertEqual(definitions.with_engine(arm, "/a"), arm)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from consnap_agent.formats import qcow2
 from consnap_agent.machine import Region
-from consnap_agent.restore import qcow2
 
 
 class Qcow2Test(unittest.TestCase):
@@ -24,7 +24,9 @@ class Qcow2Test(unittest.TestCase):
                 rows[clusters, :512] = chance.integers(256, size=(count, 512))
                 (folder / "raw").write_bytes(rows.tobytes()[:size])
                 with open(folder / "image", "wb") as file:
-                    parts = ((part, rows[part]) for part in np.array_split(clusters, 3) if count)
-                    qcow2.write_image(file, disk, parts)
+                    image = qcow2.ImageWriter(file, size, unit_size)
+                    for part in np.array_split(clusters, 3) if count else []:
+                        image.add(part, rows[part])
+                    image.finish()
                 for command in ("check -q image", "compare -q -F raw image raw"):
                     subprocess.run(["qemu-img", *command.split()], cwd=folder, check=True)

@@ -1,0 +1,136 @@
+"""The guest's disks, and copying what has changed on them since an epoch."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xxhash
+
+from consnap_agent.engines.base import Data, Zeroes
+from consnap_agent.engines.stock import PREFIX, jobs
+from consnap_agent.engines.stock.spool import Spool, SpoolFile
+from consnap_agent.formats import qcow2, qcow2_reader
+from consnap_agent.machine import CLUSTER_SIZE, EpochId, Region
+from consnap_agent.monitors.base import Monitor
+from consnap_agent.units import MIB
+
+# For what the guest writes between the estimate and the instant
+_SLACK = 16 * MIB
+
+
+@dataclasses.dataclass(frozen=True)
+class Disk:
+    region: Region
+    node: str
+    # The QOM path or id of its device
+    device: str
+    # Bytes that its images hold, and that each of its bitmaps has as dirty
+    allocated: int = dataclasses.field(compare=False)
+    bitmaps: dict[str, int] = dataclasses.field(compare=False)
+
+    def bitmap(self, epoch: EpochId) -> str:
+        """What has changed since then. A disk that is resized or renamed has no such bitmap."""
+        region = xxhash.xxh3_64_hexdigest(repr(self.region).encode())
+        return f"{PREFIX}{epoch.series}-{region}"
+
+
+def _name(block: dict[str, Any]) -> str:
+    """As the patched engine has it: the device's id or, failing that, the drive's."""
+    named = re.fullmatch(r"/machine/peripheral/([^/]+)(?:/[^/]+)?|([^/]+)", block["qdev"])
+    return str(named[1] or named[2] if named else block["device"] or block["inserted"]["node-name"])
+
+
+def _allocated(image: dict[str, Any]) -> int:
+    """A block device does not tell."""
+    own = image.get("actual-size") or (image["virtual-size"] if _is_device(image) else 0)
+    return int(own) + (_allocated(image["backing-image"]) if "backing-image" in image else 0)
+
+
+def _is_device(image: dict[str, Any]) -> bool:
+    return "actual-size" not in image or image["filename"].startswith("/dev/")
+
+
+def find(monitor: Monitor) -> list[Disk]:
+    disks = []
+    for block in monitor.execute("query-block"):
+        medium = block.get("inserted")
+        if block.get("qdev") and medium and (size := medium["image"]["virtual-size"]):
+            region = Region("disk", _name(block), size, CLUSTER_SIZE, medium["ro"])
+            bitmaps = {b.get("name", ""): b["count"] for b in medium.get("dirty-bitmaps", [])}
+            allocated = min(_allocated(medium["image"]), size)
+            disks.append(Disk(region, medium["node-name"], block["qdev"], allocated, bitmaps))
+    return disks
+
+
+def drop_bitmaps(monitor: Monitor, keep: EpochId | None = None) -> None:
+    for node in jobs.nodes(monitor):
+        for bitmap in node.get("dirty-bitmaps", []):
+            name = bitmap.get("name", "")
+            if name.startswith(PREFIX) and not (
+                keep and name.startswith(f"{PREFIX}{keep.series}-")
+            ):
+                place = {"node": node["node-name"], "name": name}
+                monitor.execute("block-dirty-bitmap-remove", place)
+
+
+class Backup:
+    """Copies into the spool. QEMU copies a cluster before it lets the guest overwrite it."""
+
+    def __init__(self, monitor: Monitor, disks: list[Disk], base: EpochId | None) -> None:
+        self._monitor, self._disks = monitor, disks
+        self._since = {
+            disk: disk.bitmap(base) for disk in disks if base and disk.bitmap(base) in disk.bitmaps
+        }
+        self._whole = set(disks) - self._since.keys()
+        self._files: list[SpoolFile] = []
+
+    def _room_for(self, disk: Disk) -> int:
+        data = disk.allocated if disk in self._whole else disk.bitmaps[self._since[disk]]
+        return data + 8 * disk.region.units + _SLACK
+
+    @property
+    def room(self) -> int:
+        return sum(map(self._room_for, self._disks))
+
+    def prepare(self, spool: Spool) -> None:
+        for index, disk in enumerate(self._disks):
+            self._files.append(target := spool.take())
+            qcow2.ImageWriter(target.file, disk.region.size).finish()
+            target.reserve(self._room_for(disk))
+            target.open_as_image(f"{PREFIX}copy{index}")
+
+    def start(self, epoch: EpochId) -> None:
+        """Freeze all disks at this instant. Called again, it brings the copies up to date."""
+        actions = []
+        for index, disk in enumerate(self._disks):
+            name, since = f"{PREFIX}copy{index}", self._since.get(disk)
+            bitmap = {"node": disk.node, "name": disk.bitmap(epoch), "granularity": CLUSTER_SIZE}
+            job = {"job-id": name, "device": disk.node, "target": name, "auto-dismiss": False}
+            # The old bitmap stays as it is until the store has the point.
+            changes = {"sync": "bitmap", "bitmap": since, "bitmap-mode": "never"}
+            actions += [
+                {"type": "block-dirty-bitmap-add", "data": bitmap},
+                {"type": "blockdev-backup", "data": job | (changes if since else {"sync": "full"})},
+            ]
+            self._since[disk] = disk.bitmap(epoch)
+        self._monitor.execute("transaction", {"actions": actions})
+
+    def read(self) -> tuple[int, Iterator[Data | Zeroes]]:
+        """Once the jobs are over and the nodes closed: the size of the changes, and they."""
+        found = []
+        for disk, target in zip(self._disks, self._files, strict=True):
+            clusters = qcow2_reader.disk(target.fd, disk.region.size)
+            zeroed = ~clusters.has_data if disk in self._whole else clusters.is_zeroed
+            found.append((disk.region, clusters, zeroed))
+
+        def changes() -> Iterator[Data | Zeroes]:
+            for region, clusters, zeroed in found:
+                if zeroed.any():
+                    yield Zeroes.of(region, np.flatnonzero(zeroed))
+                for indexes, rows in clusters.data():
+                    yield Data(region, indexes, rows)
+
+        count = sum(np.count_nonzero(c.has_data | zeroed) for _, c, zeroed in found)
+        return int(count) * CLUSTER_SIZE, changes()

@@ -1,0 +1,182 @@
+"""Having QEMU write one instant into the spool: RAM and devices whole, and the disks' changes."""
+
+import dataclasses
+import secrets
+import threading
+import time
+
+from consnap_agent.engines.stock import PREFIX, disks, jobs, migration
+from consnap_agent.engines.stock.spool import Spool
+from consnap_agent.formats import migration_reader, qcow2, qcow2_reader
+from consnap_agent.formats.migration_reader import Source
+from consnap_agent.machine import EpochId
+from consnap_agent.monitors.base import Monitor
+from consnap_agent.units import MIB
+
+STATE = f"{PREFIX}state"
+# Pre-copy stops the guest after so many passes, or once it has written its RAM twice over.
+_MAX_PASSES = 5
+# Beside the guest's RAM: video RAM, firmware and the devices
+_STREAM_EXTRA = 64 * MIB
+
+
+class Abandoned(Exception):
+    """The text says why."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    epoch: EpochId
+    source: Source
+    taken_at: int
+    pause: int
+    run_state: str
+
+
+def new_epoch() -> EpochId:
+    """Each has a series of its own, so that no bitmap can be taken for another instant's."""
+    return EpochId(1 + secrets.randbits(60), 0)
+
+
+def save_stopped(monitor: Monitor, spool: Spool) -> Source:
+    """A migration would resume a stopped guest, or leave it in another state."""
+    image = spool.take()
+    qcow2.ImageWriter(image.file, 0).finish()
+    image.open_as_image(STATE)
+    job = {"job-id": STATE, "tag": STATE, "vmstate": STATE, "devices": [STATE]}
+    monitor.execute("snapshot-save", job)
+    jobs.finish(monitor, spool.check_room)
+    jobs.close_nodes(monitor)
+    return qcow2_reader.state(image.fd)
+
+
+def stream_size(monitor: Monitor) -> int:
+    """The most that one pass over the VM writes."""
+    sizes = monitor.execute("x-query-ramblock")["human-readable-text"].splitlines()[1:]
+    ram = sum(int([word for word in line.split() if word[:2] == "0x"][1], 16) for line in sizes)
+    return ram + ram // 256 + _STREAM_EXTRA
+
+
+class Snapshot:
+    """Once `take` has returned or raised, the caller must clean up."""
+
+    def __init__(self, monitor: Monitor, spool: Spool, base: EpochId | None) -> None:
+        self._monitor, self._spool = monitor, spool
+        self._migration = migration.Migration(monitor)
+        self._epoch = new_epoch()
+        self._stream_size = stream_size(monitor)
+        self._unwanted = threading.Event()
+        self.disks = disks.find(monitor)
+        self.backup = disks.Backup(monitor, self.disks, base)
+        self.room = self._stream_size + self.backup.room
+
+    def give_up(self) -> None:
+        """From any thread. A background snapshot still runs to its end."""
+        self._unwanted.set()
+
+    def _attend(self) -> None:
+        if self._unwanted.is_set():
+            raise Abandoned("the protection is ending")
+        self._spool.check_room()
+
+    def take(self, methods: tuple[str, ...]) -> Frozen:
+        self.backup.prepare(self._spool)
+        if (state := self._monitor.run_state()) != "running":
+            frozen = self._of_stopped_guest(state)
+        elif self._migration.borrow(methods) == migration.BACKGROUND:
+            frozen = self._in_background()
+        else:
+            frozen = self._by_pre_copy()
+        if disks.find(self._monitor) != self.disks:
+            raise Abandoned("the VM's disks changed")
+        return frozen
+
+    def _check_still_stopped(self, source: Source) -> None:
+        if migration_reader.run_state(source) == "running":
+            raise Abandoned("the guest was resumed between its disks and its RAM")
+
+    def _stop(self) -> int:
+        if self._monitor.run_state() != "running":
+            raise Abandoned("the guest stopped just as its point began")
+        self._migration.owe_resume()
+        stopped_at = time.monotonic_ns()
+        self._monitor.execute("stop")
+        return stopped_at
+
+    def _of_stopped_guest(self, state: str) -> Frozen:
+        taken_at = time.time_ns()
+        self.backup.start(self._epoch)
+        source = save_stopped(self._monitor, self._spool)
+        self._check_still_stopped(source)
+        return Frozen(self._epoch, source, taken_at, 0, state)
+
+    def _in_background(self) -> Frozen:
+        """QEMU's own pause has no place for the disks, so this one starts before it."""
+        file = self._spool.take()
+        # If a write failed, QEMU 7.2 would leave the guest stuck on its write-protected RAM.
+        file.reserve(self._stream_size)
+        address, written = self._migration.aim_at(file)
+
+        stopped_at, taken_at = self._stop(), time.time_ns()
+        self.backup.start(self._epoch)
+        self._monitor.execute("migrate", {"uri": address})
+        self._migration.resume_once_frozen()
+        pause = time.monotonic_ns() - stopped_at
+        self._migration.owe_resume(False)
+
+        jobs.finish(self._monitor, self._attend)
+        jobs.close_nodes(self._monitor)
+        self._migration.complete()
+        self._check_still_stopped(written())
+        return Frozen(self._epoch, written(), taken_at, pause, "running")
+
+    def _loses_writes(self) -> bool:
+        """Before 9.0, TCG's dirty log misses writes that come after a migration's first pass."""
+        is_emulated = not self._monitor.execute("query-kvm")["enabled"]
+        return is_emulated and self._monitor.qemu_version() < (9, 0)
+
+    def _by_pre_copy(self) -> Frozen:
+        """A migration's end takes the disks out of service, so their copies end before it."""
+        file = self._spool.take()
+        file.reserve(self._stream_size)
+        address, written = self._migration.aim_at(file)
+        self.backup.start(new_epoch())
+        jobs.finish(self._monitor, self._attend)
+
+        stopped_at = self._stop() if self._loses_writes() else 0
+        if not stopped_at and self._monitor.run_state() != "running":
+            raise Abandoned("the guest stopped just as its point began")
+
+        def has_converged(info: migration.Info) -> bool:
+            nonlocal stopped_at
+            if info["status"] == "pre-switchover" or migration.is_over(info):
+                return True
+            self._attend()
+            ram = info.get("ram", {})
+            is_losing = (
+                ram.get("dirty-sync-count", 0) > _MAX_PASSES
+                or ram.get("transferred", 0) > 2 * self._stream_size
+            )
+            if is_losing and not stopped_at and self._monitor.run_state() == "running":
+                stopped_at = self._stop()
+            return False
+
+        self._monitor.execute("migrate", {"uri": address})
+        if self._migration.wait(has_converged)["status"] != "pre-switchover":
+            self._migration.complete()
+        is_our_stop, stopped_at = bool(stopped_at), stopped_at or time.monotonic_ns()
+        taken_at = time.time_ns() - (time.monotonic_ns() - stopped_at)
+        self.backup.start(self._epoch)
+        jobs.finish(self._monitor, self._attend)
+        jobs.close_nodes(self._monitor)
+        self._migration.owe_resume()
+        self._monitor.execute("migrate-continue", {"state": "pre-switchover"})
+        self._migration.complete(in_pause=True)
+
+        # Only the stream tells whether someone paused the guest before QEMU did.
+        state = "running" if is_our_stop else migration_reader.run_state(written())
+        if state == "running":
+            self._migration.resume()
+        pause = time.monotonic_ns() - stopped_at
+        self._migration.owe_resume(False)
+        return Frozen(self._epoch, written(), taken_at, pause, state)

@@ -1,0 +1,66 @@
+"""A cloud that has not replaced its QEMU, until it does."""
+
+import contextlib
+import fcntl
+
+from tests.cloud import rig
+from tests.guest.vm import STOCK_QEMU
+
+PATCHED = rig.STATE / "qemu-system-x86_64"
+
+
+@contextlib.contextmanager
+def no_patched_qemu():
+    hidden = PATCHED.rename(PATCHED.with_suffix(".hidden"))
+    try:
+        yield
+    finally:
+        hidden.rename(PATCHED)
+
+
+def wait_until_a_point_is_under_way(server):
+    pid = (rig.STATE / server.host / "pid").read_text().strip()
+    with open(f"/proc/{pid}/root/run/consnap/handover/{server.id}.turn") as turn:
+        rig.wait_for(lambda: is_locked(turn), "the engine's turn")
+
+
+def is_locked(file):
+    try:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    fcntl.flock(file, fcntl.LOCK_UN)
+    return False
+
+
+def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, tenancy):
+    with no_patched_qemu():
+        server = tenancy.server().wait()
+        assert server.definition().findtext("devices/emulator") == STOCK_QEMU
+        pids, policy = server.start_work(), tenancy.policy(interval="1s")
+        protection = alice.api.protections.create(server_id=server.id, policy_id=policy["id"])
+        tenancy.stack.callback(tenancy.forget, protection)
+        reason = alice.wait_for_status(protection, "blocked")["reason"]
+        assert "too short an interval for the stock engine" in reason
+        assert "give 10s or more; a hard reboot" in reason
+
+        alice.api.policies.update(policy["id"], interval="10s")
+        assert alice.wait_for_status(protection, "protecting")["engine"] == "stock"
+        good = alice.point_now(protection, pinned=True)
+
+        wait_until_a_point_is_under_way(server)
+        server.act("suspend", then="SUSPENDED")
+        server.act("resume")
+        alice.point_now(protection)
+
+        server.damage()
+        done = alice.restore(protection, good)
+        assert (done["method"], bool(done["undo_point_id"])) == ("cold", True)
+        server.wait().assert_at_work(pids)
+        assert server.definition().findtext("devices/emulator") == STOCK_QEMU
+        alice.point_now(protection)
+
+    server.damage()
+    assert alice.restore(protection, good)["method"] == "cold"
+    server.wait().assert_at_work(pids)
+    rig.wait_for(lambda: alice.api.protections.get(protection["id"])["engine"] == "cow", "cow")

@@ -1,0 +1,194 @@
+"""The stock engine's own ways, beyond the contract of every engine."""
+
+import signal
+import subprocess
+import sys
+import threading
+
+import pytest
+
+from consnap_agent import conf
+from consnap_agent.engines.stock.engine import StockEngine
+from consnap_agent.engines.stock.snapshot import Snapshot
+from consnap_agent.monitors.address import Address
+from consnap_agent.restore.transplant import transplant
+from tests.functional import oracle, rig
+from tests.guest.vm import (
+    PATIENCE,
+    ROOT,
+    STOCK_QEMU,
+    Disk,
+    patched_qemu,
+    qemu_versions,
+    version_of,
+    wait_for,
+)
+
+# Kills itself as it is about to send a command, with pre-copy or with a background snapshot.
+DYING = """
+import os, sys
+from consnap_agent.cli.main import main
+from consnap_agent.engines.stock.engine import StockEngine
+from consnap_agent.monitors.qmp import QmpMonitor
+
+_, method, last, *sys.argv[1:] = sys.argv
+StockEngine.methods, execute = (method,), QmpMonitor.execute
+
+def dying(self, command, arguments=None):
+    if command == last:
+        os.kill(os.getpid(), 9)
+    return execute(self, command, arguments)
+
+QmpMonitor.execute = dying
+main()
+"""
+
+
+@pytest.fixture(autouse=True)
+def unpatched(monkeypatch):
+    monkeypatch.setenv("CONSNAP_QEMU", STOCK_QEMU)
+
+
+@pytest.fixture(params=qemu_versions())
+def each_version(request, unpatched, monkeypatch):
+    """Where Debian has no unpatched build of a version, the patched one stands in for it."""
+    if request.param != version_of(STOCK_QEMU):
+        monkeypatch.setenv("CONSNAP_QEMU", patched_qemu(request.param))
+
+
+def test_both_methods_are_exact_and_load_on_each_version(each_version, hard_working_vm, store):
+    vm, points = hard_working_vm, []
+    for engine in (StockEngine, rig.PreCopyEngine):
+        with rig.Session(vm, store, engine) as session:
+            session.point()
+            points.append(session.witnessed_point())
+    for point, dump in points:
+        assert rig.differences(store, point.id, dump) == {}
+    pids = [load.pid for load in vm.check()]
+
+    vm.kill()
+    vm.launch()
+    with rig.open_store(store).reading() as history:
+        address = Address("qmp", str(vm.qmp_path))
+        transplant(history, history.point(1), address, conf.load(engine="stock"))
+    vm.qmp("cont")
+    assert [load.pid for load in vm.check()] == pids
+
+
+def test_it_is_chosen_by_itself_and_its_history_goes_on_under_the_patched_qemu(
+    new_vm, folder, store
+):
+    vm = new_vm(disks=[Disk.create(folder, "disk0")]).boot()
+    vm.run("workload ram 4 500 && workload disk /dev/vda 1 100 && echo stock >/tmp/word")
+    with rig.Protect(vm, store) as protect:
+        protect.wait_for_points(1)
+        protect.wait_for(lambda: rig.status(store)["state"] == "protecting", "the status")
+        status = rig.status(store)
+        assert (status["engine"], status["interval_ms"]) == ("stock", 30000)
+        refusal = rig.refusal("rewind", "--qmp", vm.qmp_path, "--store", store, 1)
+        assert "the stock engine cannot rewind" in refusal
+        protect.stop()
+        assert "would add points many times a second" in protect.output()
+    vm.kill()
+
+    # An export runs by itself, though the guest was stopped when QEMU saved its devices.
+    rig.consnap("export", "--store", store, 1, folder / "out")
+    assert (
+        b"globalstate\0\0\0\0\0\0\0\1\0\0\0\10running\0"
+        in oracle.read_export(folder / "out").devices
+    )
+
+    vm.qemu = patched_qemu(version_of(STOCK_QEMU))
+    with vm.restored(folder / "out", folder / "out", vm.qemu) as copy:
+        copy.load(folder / "out/state.migration").qmp("cont")
+        copy.run("echo patched >/tmp/word")
+        with rig.Session(copy, store) as session:
+            assert session.assert_exact().stored_bytes < rig.record(store, 1).stored_bytes / 2
+        rig.consnap("rewind", "--qmp", copy.qmp_path, "--store", store, 1)
+        copy.check()
+        assert copy.run("cat /tmp/word") == "stock"
+
+
+def is_settled(vm):
+    notes = [each for each in vm.qmp("qom-list", path="/objects") if "consnap" in each["name"]]
+    nodes = [node["node-name"] for node in vm.qmp("query-named-block-nodes")]
+    return not (notes or vm.qmp("query-fdsets") or any("consnap" in name for name in nodes))
+
+
+def test_a_killed_agent_leaves_the_guest_running_and_the_next_goes_on(busy_vm, store):
+    vm = busy_vm
+    settings = vm.qmp("query-migrate-capabilities"), vm.qmp("query-migrate-parameters")
+    protect = ["protect", "--qmp", vm.qmp_path, "--store", store]
+    vm.run("workload noise 8 | dd of=/dev/vda bs=1M seek=20 conv=fsync")
+    with rig.Protect(vm, store) as first:
+        first.wait_for_points(1)
+    wait_for(lambda: is_settled(vm), "the guard")
+
+    for method, last in [
+        ("background-snapshot", "transaction"),
+        ("background-snapshot", "migrate"),
+        ("background-snapshot", "job-dismiss"),
+        ("pause-before-switchover", "migrate-continue"),
+        ("pause-before-switchover", "cont"),
+    ]:
+        command = [sys.executable, "-c", DYING, method, last, *protect]
+        assert subprocess.run(command, cwd=ROOT, timeout=PATIENCE).returncode == -signal.SIGKILL
+        wait_for(lambda: is_settled(vm), f"the guard, after a kill before {last}")
+        assert vm.status() == "running", last
+    assert (vm.qmp("query-migrate-capabilities"), vm.qmp("query-migrate-parameters")) == settings
+
+    with rig.Session(vm, store, StockEngine) as session:
+        assert (backup := Snapshot(session.monitor, None, session.writer.base_epoch).backup)
+        assert backup.room < 24 * 2**20, "the bitmaps have outlived the agents"
+        session.assert_exact()
+    vm.check()
+
+
+def test_a_stalled_store_and_a_full_spool_do_not_touch_the_guest(busy_vm, folder, store, stack):
+    vm, stalled, freed = busy_vm, threading.Event(), threading.Event()
+    spool = stack.enter_context(rig.tmpfs(folder / "spool", "size=100M"))
+
+    def stall(event):
+        """From the epoch's first moment until QEMU has written all."""
+        if not stalled.is_set():
+            stalled.set()
+            freed.wait(PATIENCE)
+
+    with rig.Session(vm, store, StockEngine, spool=str(spool)) as session:
+        vm.events.clear()
+        end = session.epoch().end
+        assert end.outcome == "failed"
+        assert "No space left on device; make room in" in end.reason
+        assert "STOP" not in vm.event_names()
+
+        subprocess.run(["mount", "-o", "remount,size=500M", spool], check=True)
+        taking = threading.Thread(target=session.capturer.take_point, args=[stall])
+        taking.start()
+        wait_for(lambda: vm.qmp("query-migrate").get("status") == "completed", "the snapshot")
+        vm.check()
+        assert (stalled.is_set(), session.writer.newest) == (True, None)
+        freed.set()
+        taking.join()
+        assert session.writer.newest.id == 1
+
+
+def test_it_yields_to_a_migration_a_block_job_and_another_agent(new_vm, folder, store):
+    vm = new_vm(
+        disks=[Disk.create(folder, "disk0")],
+        extra=["-qmp", f"unix:{folder}/second,server=on,wait=off"],
+    ).launch()
+    vm.qmp("cont")
+    with rig.Session(vm, store, StockEngine) as session:
+        other = rig.refusal("protect", "--qmp", folder / "second", "--store", folder / "other")
+        assert "another agent is attached" in other
+
+        vm.qmp("migrate-set-parameters", max_bandwidth=1000)
+        vm.qmp("migrate", uri="exec:cat >/dev/null")
+        assert "being migrated" in session.epoch().end.reason
+        assert vm.qmp("query-migrate")["status"] == "active"
+        vm.qmp("migrate_cancel")
+
+        vm.qmp("drive-mirror", device="drive-disk0", target=f"{folder}/copy", sync="full")
+        wait_for(lambda: "block job" in session.epoch().end.reason, "the migration to end")
+        vm.qmp("block-job-cancel", device="drive-disk0")
+        wait_for(lambda: session.epoch().point, "a point")
