@@ -6,15 +6,18 @@ from pathlib import Path
 
 import pytest
 
+from tests.guest.boots import Boots
 from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_img, qemu_versions
 
 pytest.register_assert_rewrite("tests.functional.rig")
+
+_SCRATCH = os.environ.get("TMPDIR", "/var/tmp")
 
 
 @pytest.fixture
 def folder():
     """Unlike pytest's own: short enough for socket paths, on a disk, and removed at once."""
-    path = Path(tempfile.mkdtemp(prefix="consnap-", dir=os.environ.get("TMPDIR", "/var/tmp")))
+    path = Path(tempfile.mkdtemp(prefix="consnap-", dir=_SCRATCH))
     yield path
     shutil.rmtree(path)
 
@@ -41,12 +44,20 @@ def each_qemu(request, monkeypatch):
     monkeypatch.setenv("CONSNAP_QEMU", patched_qemu(request.param))
 
 
+@pytest.fixture(scope="session")
+def boots():
+    with tempfile.TemporaryDirectory(prefix="consnap-", dir=_SCRATCH) as path:
+        yield Boots(Path(path))
+
+
 @pytest.fixture
-def new_vm(folder, stack):
+def new_vm(folder, stack, boots):
     assert os.geteuid() == 0, "the functional tests need root; tools/test.sh sees to it"
 
     def create(name="vm", **options):
-        return stack.enter_context(Vm(folder / name, **options))
+        vm = stack.enter_context(Vm(folder / name, **options))
+        vm.boot = lambda: boots.boot(vm)
+        return vm
 
     return create
 

@@ -4,6 +4,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 pytest=(.venv/bin/pytest -p no:cacheprovider)
+nested=tests/functional/test_nested_kvm.py
 
 # in_a_cloud ARGUMENT...: run pytest in a new cloud, and show ConSnap's logs if that fails.
 in_a_cloud() (
@@ -23,15 +24,17 @@ build_each_qemu() {
     done
 }
 
-# The cloud's tests wait much of the time, so two workers run the others beside them.
+# In two halves of about the same length, one for each of two cores
 run_all() {
     local status=0 other
     log=$(mktemp)
     trap 'rm -f "$log"' EXIT
     # The shell would have it ignore Ctrl-C.
     env --default-signal=INT tools/as-root.sh "${pytest[@]}" --durations 10 \
-        --ignore tests/cloud --numprocesses 2 --dist loadfile &>"$log" &
+        --ignore tests/unit --ignore tests/cloud --ignore $nested &>"$log" &
     other=$!
+    .venv/bin/tox run -q -e lint,types,unit || status=1
+    tools/as-root.sh "${pytest[@]}" --durations 10 $nested || status=1
     in_a_cloud tests/cloud --durations 10 || status=1
     wait $other || status=1
     cat "$log"
@@ -40,7 +43,6 @@ run_all() {
 
 tools/setup.sh
 if ! (($#)); then
-    .venv/bin/tox run -q -e lint,types,unit
     build_each_qemu
     run_all
 elif [[ $* == *tests/cloud* ]]; then
