@@ -239,12 +239,12 @@ class Session:
         if Ability.REWIND in self.engine.abilities:
             epoch = self.epoch(at_instant, stay_paused=True)
         else:
-            with self._watching_commands(dumps, meanwhile):
+            with self.watching_commands(dumps, meanwhile):
                 epoch = self.epoch()
         assert epoch.point, epoch.end
         return epoch.point, dumps[0]
 
-    def _watching_commands(self, dumps, meanwhile):
+    def watching_commands(self, dumps, meanwhile):
         """For the stock engine: dump before the command that ends its pause, and hold its disks'
         copies back until `meanwhile` has run.
         """

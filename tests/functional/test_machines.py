@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from consnap_agent.engines.stock.engine import StockEngine
 from tests.functional import oracle, rig
 from tests.guest.vm import MIB, NICS, Disk, Flash, patched_qemu, qemu_versions, wait_for
 
@@ -47,6 +48,11 @@ def test_q35_with_uefi_is_exact_and_rewinds_its_variables(each_qemu, new_vm, fol
     vm.qmp("cont")
     pids = [load.pid for load in vm.check()]
     assert variables(vm) == "a"
+
+    with rig.Session(vm, store, StockEngine) as session:
+        with session.watching_commands([], lambda: set_variable("c")):
+            assert "firmware's variables" in session.epoch().end.reason
+        session.assert_exact(lambda: None)
     vm.kill()
     with rig.restored(vm, store, point.id) as copy:
         assert ([load.pid for load in copy.check()], variables(copy)) == (pids, "a")

@@ -8,7 +8,9 @@ import json
 import xxhash
 
 from consnap_agent import summary, times, units
+from consnap_agent.engines.untrusted import checked
 from consnap_agent.errors import ConSnapError
+from consnap_agent.formats import migration_reader
 from consnap_agent.progress import Progress
 from consnap_agent.reclaim.reclaimer import reclaim
 from consnap_agent.reclaim.retention import Retention
@@ -16,7 +18,7 @@ from consnap_agent.store import damage, documents, intent, names, pins, records,
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify
 from consnap_agent.store.writer import Writer
-from tests.unit import fakes, test_cow_stream
+from tests.unit import fakes, test_cow_stream, test_migration_reader
 
 _refusals = functools.partial(contextlib.suppress, ConSnapError)
 
@@ -24,6 +26,15 @@ _refusals = functools.partial(contextlib.suppress, ConSnapError)
 def stream(data):
     with _refusals():
         test_cow_stream.events(data)
+
+
+def migration(data):
+    source = test_migration_reader.source_of(data)
+    with _refusals(), checked():
+        for places in migration_reader.scan(source).places.values():
+            # Sorting a huge block's places would only be slow.
+            list(migration_reader.pages(source, places[:4096]))
+        migration_reader.run_state(source)
 
 
 def text(data):
@@ -107,6 +118,7 @@ def use_store(backend):
 
 TARGETS = {
     "stream": (stream, [test_cow_stream.SOUND_EPOCH, test_cow_stream.end("busy", "x")]),
+    "migration": (migration, [test_migration_reader.small_stream()]),
     "text": (
         text,
         [b"all:10m,1s:1h,1d:forever", b"2026-05-01T14:30:00.5+01:00", b"1h 30m ago", b"1.5MiB/s"],

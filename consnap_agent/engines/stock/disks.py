@@ -30,6 +30,10 @@ class Disk:
     allocated: int = dataclasses.field(compare=False)
     bitmaps: dict[str, int] = dataclasses.field(compare=False)
 
+    @property
+    def is_flash(self) -> bool:
+        return self.device.startswith("/machine/system.flash")
+
     def bitmap(self, epoch: EpochId) -> str:
         """What has changed since then. A disk that is resized or renamed has no such bitmap."""
         region = xxhash.xxh3_64_hexdigest(repr(self.region).encode())

@@ -87,9 +87,18 @@ class Snapshot:
             frozen = self._in_background()
         else:
             frozen = self._by_pre_copy()
-        if disks.find(self._monitor) != self.disks:
-            raise Abandoned("the VM's disks changed")
+        self._check_disks()
         return frozen
+
+    def _check_disks(self) -> None:
+        if (found := disks.find(self._monitor)) != self.disks:
+            raise Abandoned("the VM's disks changed")
+        # Flash has a copy in RAM, whose changes neither kind of migration is sure to see.
+        for then, now in zip(self.disks, found, strict=True):
+            if now.is_flash and any(
+                now.bitmaps[name] for name in now.bitmaps.keys() - then.bitmaps
+            ):
+                raise Abandoned("the guest wrote to its firmware's variables")
 
     def _check_still_stopped(self, source: Source) -> None:
         if migration_reader.run_state(source) == "running":
