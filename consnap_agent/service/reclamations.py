@@ -31,10 +31,6 @@ class Reclamations:
         self._started_at = time.monotonic()
         self.finished: collections.deque[Reclaimed] = collections.deque(maxlen=1000)
 
-    @property
-    def is_busy(self) -> bool:
-        return bool(self._running)
-
     def leases(self) -> list[str]:
         jobs = [*self._leased.copy(), *(job for job, _ in self._running.copy().values())]
         return [job["token"] for job in jobs if job["token"] != _OWN]
