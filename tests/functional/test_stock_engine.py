@@ -100,7 +100,10 @@ def test_it_is_chosen_by_itself_and_its_history_goes_on_under_the_patched_qemu(
 
     vm.qemu = patched_qemu(version_of(STOCK_QEMU))
     with vm.restored(folder / "out", folder / "out", vm.qemu) as copy:
-        copy.load(folder / "out/state.migration").qmp("cont")
+        copy.load(folder / "out/state.migration")
+        with rig.Session(copy, store, StockEngine) as session:
+            assert "has not run since it was migrated" in session.epoch().end.reason
+        copy.qmp("cont")
         copy.run("echo patched >/tmp/word")
         with rig.Session(copy, store) as session:
             assert session.assert_exact().stored_bytes < rig.record(store, 1).stored_bytes / 2

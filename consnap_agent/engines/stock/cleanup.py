@@ -6,6 +6,8 @@ import subprocess
 import sys
 import time
 
+import xxhash
+
 from consnap_agent.engines.stock import PREFIX, jobs, loading, spool
 from consnap_agent.engines.stock.migration import Migration
 from consnap_agent.errors import ConSnapError, Unsupported
@@ -16,13 +18,15 @@ _PATIENCE_SECONDS = 3
 
 
 def instance(monitor: Monitor) -> int:
-    """A number that no other QEMU on this host has: that of its first vCPU's thread."""
+    """What tells this QEMU from the VM's next: the id of its first vCPU's thread."""
     return int(monitor.execute("query-cpus-fast")[0]["thread-id"])
 
 
-def claim(monitor: Monitor, patience_seconds: float = _PATIENCE_SECONDS) -> socket.socket:
+def claim(monitor: Monitor) -> socket.socket:
     """Keep other agents off this QEMU until the socket is closed. Nothing listens on it."""
-    name, give_up_at = f"\0{PREFIX}stock-{instance(monitor)}", time.monotonic() + patience_seconds
+    # QEMUs in containers of their own can have the same thread ids.
+    vm = xxhash.xxh3_64_hexdigest(f"{monitor.identity()} {instance(monitor)}".encode())
+    name, give_up_at = f"\0{PREFIX}stock-{vm}", time.monotonic() + _PATIENCE_SECONDS
     holder = socket.socket(socket.AF_UNIX)
     while True:
         with contextlib.suppress(OSError):
@@ -36,8 +40,8 @@ def claim(monitor: Monitor, patience_seconds: float = _PATIENCE_SECONDS) -> sock
 
 def settle(monitor: Monitor) -> None:
     """End whatever an epoch or a load has left under way. The bitmaps stay."""
-    Migration(monitor).give_back()
     jobs.abandon(monitor)
+    Migration(monitor).give_back()
     loading.commit_overlays(monitor)
     jobs.close_nodes(monitor)
 
@@ -57,13 +61,18 @@ class Guard:
     def dismiss(self) -> None:
         self._process.communicate(b"\n")
 
+    def release(self) -> None:
+        """Unless it is dismissed, it has a try of its own."""
+        assert self._process.stdin
+        self._process.stdin.close()
+
 
 def _main(kind: str, where: str) -> None:
     # If QEMU is gone there is nothing to do, and a new agent settles it as it attaches.
     with (
         contextlib.suppress(ConSnapError),
         contextlib.closing(Address(kind, where).connect()) as monitor,
-        claim(monitor, 0),
+        claim(monitor),
     ):
         settle(monitor)
         spool.withdraw_all(monitor)

@@ -57,7 +57,6 @@ class StockEngine(Engine):
             self._ram = sum(monitor.execute("query-memory-size-summary").values())
             stack.enter_context(cleanup.claim(monitor))
             self._turn = stack.enter_context(turns.offered(settings.turns, monitor.identity().uuid))
-            stack.callback(cleanup.Guard(monitor).dismiss)
             cleanup.settle(monitor)
             if obstacle := support.obstacle(monitor):
                 raise Unsupported(f"cannot protect this VM: {text(obstacle)}")
@@ -66,6 +65,8 @@ class StockEngine(Engine):
                 contextlib.closing(spool.Spool(monitor, settings.spool))
             )
             self._thread = stack.enter_context(futures.ThreadPoolExecutor(1))
+            self._guard = cleanup.Guard(monitor)
+            stack.callback(self._guard.release)
             self._resources = stack.pop_all()
 
     def _check(self, settings: Settings) -> None:
@@ -86,8 +87,12 @@ class StockEngine(Engine):
 
     def _hindrance(self, stay_paused: bool) -> End | None:
         monitor, state = self._monitor, self._monitor.run_state()
-        if not migration.is_over(monitor.execute("query-migrate")):
+        if not migration.is_over(migrated := monitor.execute("query-migrate")):
             return End("busy", "the VM is being migrated, saved or loaded", {})
+        # Until it runs, QEMU may hold the images' tables as they were before the migration.
+        has_arrived = state == "paused" and migrated.get("status") and "ram" not in migrated
+        if has_arrived and disks.find(monitor) and not monitor.guest_io_bytes():
+            return End("busy", "the guest has not run since it was migrated or loaded", {})
         if monitor.execute("query-jobs"):
             return End("busy", "a block job is under way", {})
         if state not in (_STOPPED if stay_paused else ("running", *_STOPPED)):
@@ -238,3 +243,4 @@ class StockEngine(Engine):
             self._spool.empty()
             disks.drop_bitmaps(self._monitor)
             spool.withdraw_all(self._monitor)
+            self._guard.dismiss()
