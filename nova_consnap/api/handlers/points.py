@@ -23,6 +23,8 @@ def _pin(call: Call, default: bool) -> dict[str, Any]:
     name = typed.name("name", given["name"]) if "name" in given else None
     if name and given.get("pinned") is False:
         raise Invalid("name: only a pinned point has one")
+    if name and name.isdecimal():
+        raise Invalid("name: a number would be taken for a point's id; add a word")
     return {"pinned": given.get("pinned", default or bool(name)), "name": name}
 
 

@@ -57,6 +57,12 @@ tests:
   GET: /v1/protections/$ENVIRON['PROTECTION_ID']/points/999999
   status: 404
 
+- name: a point's name cannot pass for another's id
+  POST: /v1/protections/$ENVIRON['PROTECTION_ID']/points
+  data: {point: {name: " 2026 "}}
+  status: 400
+  response_strings: [taken for a point's id]
+
 - name: a name pins a point
   POST: /v1/protections/$ENVIRON['PROTECTION_ID']/points
   data: {point: {name: before the upgrade}}
