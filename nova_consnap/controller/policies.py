@@ -93,12 +93,12 @@ class Policies:
         def change(db: sa.Connection) -> Row:
             if project_id != PUBLIC:
                 quotas.lock(db, project_id)
-            before = quotas.usage(db, project_id)
+            before, interval = quotas.usage(db, project_id), find(db, context, policy_id).interval
             query = policies.update().filter_by(id=policy_id)
             db.execute(query.values(revision=policies.c.revision + 1, **values))
             if project_id != PUBLIC:
                 quotas.check_growth(self._cloud, db, project_id, before)
-                if "interval" in values:
+                if values.get("interval", interval) < interval:
                     quotas.check_interval(self._cloud, db, project_id, values["interval"])
             return find(db, context, policy_id)
 

@@ -173,6 +173,13 @@ class ReconcilingTest(ControllerTest):
         change = {"max_size": 3 * 10**9}
         self.assertRaises(OverQuota, self.policies.update, ALICE, small["id"], change, False)
 
+    def test_a_policy_below_a_raised_shortest_interval_can_change_but_not_get_faster(self):
+        policy_id = self.policy(interval=2 * SECOND)["id"]
+        self.quotas.update(ADMIN, "alpha", {"min_interval_ms": 5000})
+        self.policies.update(ALICE, policy_id, {"interval": 2 * SECOND, "max_size": 10**6}, False)
+        faster = {"interval": SECOND}
+        self.assertRaises(OverQuota, self.policies.update, ALICE, policy_id, faster, False)
+
     def test_a_public_policy_is_no_way_round_the_shortest_interval(self):
         fast = self.policy(ADMIN, True, interval=SECOND // 50)
         self.assertRaisesRegex(OverQuota, "100ms or more", self.protect, policy_id=fast["id"])
