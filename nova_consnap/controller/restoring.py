@@ -146,7 +146,13 @@ class _Step:
                 if self._row.server_id:
                     self._advance()
             except Unavailable as error:
-                cause = "Nova" if error.detail.startswith("Nova") else "the compute node"
+                cause = "Nova" if "Nova" in error.detail else "the compute node"
+            except (_Failed, Refusal):
+                raise
+            except Exception:
+                # Such as a fault in the agent, which may pass. The claim spaces the tries out.
+                self._check_patience("a service that keeps failing")
+                raise
             self._check_patience(cause)
         except (_Failed, Refusal) as error:
             self._give_up(str(error.args[0]))

@@ -1,4 +1,5 @@
 import unittest
+from unittest import mock
 
 from consnap_agent.service.refusals import Conflict, Invalid
 from consnap_agent.units import MINUTE, SECOND
@@ -67,6 +68,12 @@ class RestoringTest(ControllerTest):
         self.agents.is_cut_off = False
         self.report()
         self.start()
+
+    def test_an_agent_that_keeps_failing_does_not_hold_the_server_for_ever(self):
+        self.start()
+        with mock.patch.object(self.agents, "call", side_effect=KeyError):
+            self.assertRaises(KeyError, self.step, "checking", after=8 * MINUTE)
+            self.assertIn("keeps failing", self.step("checking", after=8 * MINUTE)["reason"])
 
     def test_one_at_a_time_and_no_deletion_meanwhile(self):
         self.start()
