@@ -7,7 +7,7 @@ from oslo_context.context import RequestContext
 from consnap_agent.service import rpc
 from consnap_agent.service.refusals import Conflict, NotFound
 from consnap_agent.units import MILLISECOND
-from nova_consnap.controller import point_ids, scope, views
+from nova_consnap.controller import point_ids, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.scope import Document, Row
@@ -147,7 +147,7 @@ class Points:
         if not found:
             raise scope.missing("point", point_id)
         if not pinned:
-            stale = stores.update().filter_by(name=store.name).values(reclaimed_size=-1)
+            stale = scheduling.mark_changed(stores.c.name == store.name)
             self._cloud.db.write(lambda db: db.execute(stale))
         return self._announce(context, "point.update", protection_id, found, store)
 

@@ -9,7 +9,7 @@ from oslo_db.exception import DBDuplicateEntry, DBReferenceError
 
 from consnap_agent.service import rpc
 from consnap_agent.service.refusals import Conflict, Forbidden, OverQuota
-from nova_consnap.controller import assignments, quotas, scope, views
+from nova_consnap.controller import assignments, quotas, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db.database import new_id
@@ -107,8 +107,8 @@ class Policies:
         assignments.push_policy(self._cloud, assignments.policy_of(row))
         if values.keys() & {"retention", "max_size"}:
             users = sa.select(protections.c.id).filter_by(policy_id=policy_id)
-            stale = stores.update().where(stores.c.protection_id.in_(users))
-            self._cloud.db.write(lambda db: db.execute(stale.values(reclaimed_size=-1)))
+            stale = scheduling.mark_changed(stores.c.protection_id.in_(users))
+            self._cloud.db.write(lambda db: db.execute(stale))
         self._cloud.notify(context, "policy.update", {"policy": _view(row)})
         return _view(row)
 

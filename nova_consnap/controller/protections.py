@@ -9,7 +9,7 @@ from oslo_db.exception import DBDuplicateEntry, DBReferenceError
 
 from consnap_agent.service import messages, rpc
 from consnap_agent.service.refusals import Conflict, Invalid
-from nova_consnap.controller import assignments, following, quotas, scope, views
+from nova_consnap.controller import assignments, following, quotas, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.policies import PUBLIC
 from nova_consnap.controller.scope import Document, Row
@@ -163,8 +163,7 @@ class Protections:
             query = protections.update().filter_by(id=protection_id)
             db.execute(query.values(generation=protections.c.generation + 1, **values))
             if "policy_id" in values:
-                own = stores.update().filter_by(protection_id=protection_id)
-                db.execute(own.values(reclaimed_size=-1))
+                db.execute(scheduling.mark_changed(stores.c.protection_id == protection_id))
             quotas.check_growth(self._cloud, db, project_id, before)
             return row
 
@@ -186,8 +185,8 @@ class Protections:
                 raise Conflict("a restore from this protection is under way; wait for it")
             query = protections.update().filter_by(id=protection_id)
             db.execute(query.values(held_server_id=None, host=None, check_at=None))
-            own = stores.update().filter_by(protection_id=protection_id)
-            db.execute(own.values(reclaimed_at=0, reclaimed_size=-1))
+            own = scheduling.mark_changed(stores.c.protection_id == protection_id)
+            db.execute(own.values(reclaimed_at=0))
             return str(row.host) if row.host else None
 
         assignments.push(self._cloud, [self._cloud.db.write(mark)])

@@ -32,6 +32,11 @@ def is_due(cloud: Cloud, now: int) -> sa.ColumnElement[bool]:
     return rested & (changed | (stores.c.reclaimed_at <= now - _IDLE_PERIOD))
 
 
+def mark_changed(*where: sa.ColumnElement[bool]) -> sa.Update:
+    """For stores that have not grown, but may have something to drop: no size equals this one."""
+    return stores.update().where(*where).values(reclaimed_size=-1)
+
+
 def queue(cloud: Cloud, now: int, *, unreachable_too: bool = False) -> sa.Select[Any]:
     """Fullest first. Ten periods of waiting count for as much as a full store, so none starves."""
     used = sa.func.max(1 - services.c.free * 1.0 / (services.c.capacity + 1)).label("used")

@@ -72,7 +72,9 @@ stores = _table(
     sa.Column("engine", sa.String(64)),
     sa.Column("achieved_interval", _BIG),
     sa.Column("pause", _BIG),
+    # 0 once the store is to be deleted, which puts it at the head of the queue
     _required("reclaimed_at", _BIG, index=True),
+    # What the last reclamation left, or -1 to ask for another
     _required("reclaimed_size", _BIG, default=0),
     _required("reclaim_error", sa.Text, default=""),
 )
