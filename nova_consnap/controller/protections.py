@@ -29,7 +29,10 @@ WITH_POLICY_AND_AGENT = sa.select(
 
 
 def find(db: sa.Connection, context: RequestContext, protection_id: str) -> Row:
-    return scope.find(db, context, protections, "protection", protection_id)
+    where = protections.c.id == protection_id, scope.visible(context, protections)
+    if not (row := db.execute(protections.select().where(*where)).first()):
+        raise scope.missing("protection", protection_id)
+    return row
 
 
 def find_usable(db: sa.Connection, context: RequestContext, protection_id: str) -> Row:

@@ -14,11 +14,18 @@ from nova_consnap.controller import fitness, following, point_ids, protections, 
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.scope import Document, Row
+from nova_consnap.db import tables
 from nova_consnap.db.database import new_id
 from nova_consnap.db.tables import restores
 
 # Of a protection's finished restores, only so many are remembered.
 MAX_KEPT = 1000
+WITH_NAME = sa.select(
+    restores,
+    sa.select(tables.protections.c.name)
+    .where(tables.protections.c.id == restores.c.protection_id)
+    .label("name"),
+)
 
 
 def _busy() -> Conflict:
@@ -148,14 +155,17 @@ class Restores:
         return self._started(context, self._in_place(history, *found, undoes=restore_id))
 
     def show(self, context: RequestContext, restore_id: str) -> Document:
+        query = WITH_NAME.where(restores.c.id == restore_id, scope.visible(context, restores))
         with self._cloud.db.transaction() as db:
-            return views.restore(scope.find(db, context, restores, "restore", restore_id))
+            if not (row := db.execute(query).first()):
+                raise scope.missing("restore", restore_id)
+        return views.restore(row)
 
     def index(
         self, context: RequestContext, marker: str, limit: int, all_projects: bool, **equal: str
     ) -> list[Document]:
         """Newest first."""
-        query = restores.select().where(scope.listed(context, restores, all_projects))
+        query = WITH_NAME.where(scope.listed(context, restores, all_projects))
         if marker:
             query = query.where(restores.c.id < marker)
         query = query.filter_by(**equal).order_by(restores.c.id.desc()).limit(limit)

@@ -17,6 +17,7 @@ from consnap_agent.units import SECOND, format_duration
 from nova_consnap.controller import fitness, point_ids, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.nova import Server
+from nova_consnap.controller.restores import WITH_NAME
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db.tables import restores
 
@@ -176,7 +177,7 @@ def step(cloud: Cloud, row: Row) -> None:
         and "finished_at" in values
     ):
         with cloud.db.transaction() as db:
-            restore = views.restore(db.execute(restores.select().filter_by(id=row.id)).one())
+            restore = views.restore(db.execute(WITH_NAME.filter_by(id=row.id)).one())
         LOG.info("Restore %s has %s. %s", row.id, restore["status"], restore["reason"])
         cloud.notify(
             None, "restore.end" if phase == "done" else "restore.error", {"restore": restore}

@@ -22,10 +22,3 @@ def listed(context: RequestContext, table: sa.Table, all_projects: bool) -> sa.C
 
 def missing(noun: str, name: object) -> NotFound:
     return NotFound(f"there is no {noun} {name}")
-
-
-def find(db: sa.Connection, context: RequestContext, table: sa.Table, noun: str, id: str) -> Row:
-    row = db.execute(table.select().where(table.c.id == id, visible(context, table))).first()
-    if not row:
-        raise missing(noun, id)
-    return row

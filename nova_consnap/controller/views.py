@@ -111,6 +111,7 @@ def restore(row: Row) -> Document:
         "id": row.id,
         "project_id": row.project_id,
         "protection_id": row.protection_id,
+        "name": row.name,
         "point_id": row.point_id,
         "point_taken_at": moment(row.point_taken_at),
         "in_place": row.in_place,

@@ -123,5 +123,5 @@ class List(common.Lister):
         query = common.picked(parsed_args, "limit", "marker", "all_projects")
         if parsed_args.protection:
             query["protection_id"] = self.protection(parsed_args.protection)["id"]
-        names = ("id", "server_id", "point_taken_at", "status", "progress", "method", "reason")
-        return common.table(self.api.restores.list(**query), *names)
+        names = ("server_id", "point_taken_at", "status", "progress", "method", "reason")
+        return common.table(self.api.restores.list(**query), "id", "name", *names)

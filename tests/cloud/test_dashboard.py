@@ -268,6 +268,7 @@ def test_a_new_server_and_the_progress_of_its_restore(member, alice, protected, 
     member.open_tab("Restores")
     member.photograph("restores")
     expect(member.row("New server")).to_contain_text("Succeeded", timeout=rig.PATIENCE * 1000)
+    expect(member.row("New server")).to_contain_text(NAME)
     assert copy.wait().show()["name"] == "copy"
 
 

@@ -1,11 +1,11 @@
 import unittest
 from unittest import mock
 
-from consnap_agent.service.refusals import Conflict, Invalid
+from consnap_agent.service.refusals import Conflict, Invalid, NotFound
 from consnap_agent.units import MINUTE, SECOND
 from nova_consnap.controller import fitness, restoring
 from nova_consnap.db.tables import restores
-from tests.unit.cloud_fakes import ALICE, HARDWARE, MAC, SIZES, ControllerTest, server
+from tests.unit.cloud_fakes import ALICE, BOB, HARDWARE, MAC, SIZES, ControllerTest, server
 
 
 class RestoringTest(ControllerTest):
@@ -74,6 +74,15 @@ class RestoringTest(ControllerTest):
         with mock.patch.object(self.agents, "call", side_effect=KeyError):
             self.assertRaises(KeyError, self.step, "checking", after=8 * MINUTE)
             self.assertIn("keeps failing", self.step("checking", after=8 * MINUTE)["reason"])
+
+    def test_a_restore_has_its_servers_name_and_is_its_projects_alone(self):
+        self.protect()
+        self.start()
+        self.assertEqual(self.restore["name"], "web")
+        own = {"protection_id": self.protection["id"], "server_id": self.server_id}
+        self.assertEqual(self.restores.index(ALICE, "", 9, False, **own), [self.restore])
+        self.assertEqual(self.restores.index(BOB, "", 9, False, **own), [])
+        self.assertRaises(NotFound, self.restores.show, BOB, self.restore["id"])
 
     def test_one_at_a_time_and_no_deletion_meanwhile(self):
         self.start()

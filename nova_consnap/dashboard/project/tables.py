@@ -110,8 +110,7 @@ def _outcome(restore: Document) -> str:
 
 class _RestoreRow(listing.LiveRow):
     def fetch(self, client: Client, id: str) -> Document:
-        restore = client.restores.get(id)
-        return restore | {"name": client.protections.get(restore["protection_id"])["name"]}
+        return client.restores.get(id)
 
 
 class Restores(listing.Table):
@@ -137,6 +136,4 @@ class RestoresTab(listing.TableTab):
     slug, name, table_classes = "restores", _("Restores"), (Restores,)
 
     def fetch(self, client: Client, **paging: Any) -> Iterable[Document]:
-        restores = list(client.restores.list(**paging))
-        names = {each["id"]: each["name"] for each in client.protections.list()} if restores else {}
-        return [each | {"name": names.get(each["protection_id"])} for each in restores]
+        return client.restores.list(**paging)
