@@ -76,6 +76,8 @@ class TableTab(tabs.TableTab):  # type: ignore[misc]
     """A page of one table, whose name is the tab's slug."""
 
     template_name = "consnap/_table.html"
+    # Each tab is a call to the API, so it is fetched only when it is opened.
+    preload = False
     is_paged = True
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -121,6 +121,7 @@ def test_the_policy_form_draws_its_retention_and_puts_errors_by_their_fields(mem
     member.act_on(NAME, "Delete Policy")
     expect(member.dialog).to_contain_text(NAME)
     member.confirm()
+    expect(member.row("Public")).to_be_visible()
     expect(member.row(NAME)).to_have_count(0)
 
 

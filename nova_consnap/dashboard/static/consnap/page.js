@@ -73,5 +73,11 @@
     enhance();
     // Dialogs, tabs and updated rows all arrive this way.
     $(document).on('ajaxComplete', enhance);
+    // Horizon keeps only those rows up to date that came with the page.
+    horizon.tabs.addTabLoadFunction(function ($tab) {
+      if ($tab.find('.consnap-table tr.warning.ajax-update').length) {
+        horizon.datatables.update();
+      }
+    });
   });
 })();
