@@ -29,9 +29,6 @@ class Progress:
     achieved_interval: int = 0
     write_rate: int = 0
     store_size: int = 0
-    # Bytes written in this run, by the points and by reclamation
-    capture_written: int = 0
-    reclaim_written: int = 0
     # Why points are not coming as they should; empty when they are.
     trouble: str = ""
     # The latest news of the engine, of reclamation or of a rewind
@@ -88,7 +85,6 @@ class Meter:
         recent.append(point)
         progress.points += 1
         progress.store_size += point.stored_bytes
-        progress.capture_written += point.stored_bytes
         progress.epoch_bytes_done = progress.epoch_bytes = 0
         progress.pause = int(statistics.median(p.pause_ms for p in recent) * MILLISECOND)
         if span := point.clock - recent[0].clock:

@@ -6,6 +6,9 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from consnap_agent import units
 from consnap_agent.errors import InvalidValue
 
+# How long a restore can be undone: the point from just before it stays pinned.
+UNDO_PERIOD = units.DAY
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _TIME = re.compile(
     r"(?:(?P<date>[0-9]{4}-[0-9]{2}-[0-9]{2})[T ])?"

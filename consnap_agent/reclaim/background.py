@@ -105,7 +105,6 @@ class BackgroundReclaimer:
             return
         outcome = Outcome(**message["outcome"])
         progress.store_size = outcome.size
-        progress.reclaim_written += outcome.written_bytes
         if outcome.cap_news() or progress.notice.startswith(_FAILED):
             progress.notice = outcome.cap_news()
 

@@ -32,7 +32,6 @@ class Outcome:
     shed: int = 0
     kept: int = 0
     freed_bytes: int = 0
-    written_bytes: int = 0
     size: int = 0
     over_cap: bool = False
 
@@ -150,6 +149,5 @@ def reclaim(
     outcome = reclamation.outcome
     outcome.size = store.size()
     outcome.freed_bytes = max(before - outcome.size, 0)
-    outcome.written_bytes = reclamation.workspace.written_bytes
     outcome.over_cap = bool(max_size and outcome.size > max_size and reclamation.nothing_to_shed)
     return outcome

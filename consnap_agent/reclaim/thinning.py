@@ -81,7 +81,7 @@ class Thinning:
         number, file = self._index_file
         offset = file.size
         maps.append(file, point_id, entries)
-        self._workspace.wrote(file.size - offset)
+        self._workspace.pace(file.size - offset)
         return number, offset
 
     def _move_scattered_maps(self) -> None:

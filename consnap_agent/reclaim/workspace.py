@@ -26,7 +26,6 @@ class Workspace:
         self.store = store
         self.backend = store.backend
         self.pace = pace
-        self.written_bytes = 0
         self.manifest = Manifest.read(self.backend)
         self._next_number = self.manifest.next_number
 
@@ -44,13 +43,9 @@ class Workspace:
             yield number, file
             file.sync()
 
-    def wrote(self, size: int) -> None:
-        self.written_bytes += size
-        self.pace(size)
-
     def append(self, file: Appender, data: bytes) -> None:
         file.append(data)
-        self.wrote(len(data))
+        self.pace(len(data))
 
     def publish(self, still_valid: Callable[[], bool] = lambda: True, **changes: Any) -> None:
         """Commit, once no reader is left that has the old manifest."""
@@ -66,7 +61,7 @@ class Workspace:
                 raise Outdated
             manifest.write(self.backend)
         self.manifest = manifest
-        self.wrote(2 * len(documents.encode(vars(manifest))))
+        self.pace(2 * len(documents.encode(vars(manifest))))
 
     def delete(self, folder: str, numbers: Iterable[int]) -> None:
         for number in sorted(numbers):

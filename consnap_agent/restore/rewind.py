@@ -19,9 +19,9 @@ from consnap_agent.store import intent, maps, pages, pins
 from consnap_agent.store.intent import Intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
-from consnap_agent.units import DAY, MILLISECOND, format_duration, format_size
+from consnap_agent.times import UNDO_PERIOD
+from consnap_agent.units import MILLISECOND, format_duration, format_size
 
-SAFETY_PIN_LIFETIME = DAY
 # After a round this short, the guest has changed little enough to be paused.
 _CAUGHT_UP = 100 * MILLISECOND
 _MAX_CATCH_UPS = 5
@@ -126,7 +126,7 @@ class Rewinder:
 
             safety = epoch.point
             name = f"before the rewind to point {target.point.id}"
-            pins.add(backend, safety.id, pins.Pin(name, safety.clock + SAFETY_PIN_LIFETIME))
+            pins.add(backend, safety.id, pins.Pin(name, safety.clock + UNDO_PERIOD))
             plan = Intent(
                 target=target.point.id,
                 safety=safety.id,

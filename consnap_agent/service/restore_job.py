@@ -9,7 +9,6 @@ from consnap_agent import on_demand
 from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore import rewind_request
-from consnap_agent.restore.rewind import SAFETY_PIN_LIFETIME
 from consnap_agent.restore.transplant import transplant
 from consnap_agent.service import cold_restore, hardware, refusals
 from consnap_agent.service.children import Setup
@@ -20,6 +19,7 @@ from consnap_agent.service.restore_record import FINAL, Contents, RestoreRecord
 from consnap_agent.store import intent, pins
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Kind, Point
+from consnap_agent.times import UNDO_PERIOD
 
 LOG = logging.getLogger("consnap.restore")
 
@@ -97,7 +97,7 @@ class _Job:
             point = on_demand.ask(self._store, _PATIENCE_SECONDS)
             with self._store.reading() as history:
                 if point.id not in pins.read(history):
-                    pin = pins.Pin("before a restore", point.clock + SAFETY_PIN_LIFETIME)
+                    pin = pins.Pin("before a restore", point.clock + UNDO_PERIOD)
                     pins.add(self._store.backend, point.id, pin)
             self._state["undo_point"] = point.id
 

@@ -6,13 +6,13 @@ from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.translation import gettext_lazy as _
 
+from consnap_agent import times, units
 from nova_consnap.dashboard import api
 from nova_consnap.dashboard.listing import DialogLink, Link
 from nova_consnap.osc.client import Document
 
 PANEL = "horizon:project:consnap"
-# As long as the point from before a restore stays pinned
-_UNDO_PERIOD = timedelta(days=1)
+_UNDO_PERIOD = timedelta(seconds=times.UNDO_PERIOD / units.SECOND)
 
 
 def url(view: str, *arguments: object) -> str:
