@@ -70,6 +70,10 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
         rewinder.rewind(undo)
         vm.check()
 
+    # What an unpatched QEMU under libvirt gets. Emulated, 7.2 would be stopped for all of it.
+    with rig.Session(vm, store, rig.PreCopyEngine, spool="/mnt") as session:
+        session.assert_exact(lambda: None)
+
     # The clock is read with no agent running, which would delay the replies on this one CPU.
     before = vm.clock_offset()
     with rig.Protect(vm, store) as protect:
