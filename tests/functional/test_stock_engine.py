@@ -1,19 +1,23 @@
 """The stock engine's own ways, beyond the contract of every engine."""
 
+import contextlib
+import dataclasses
 import signal
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import pytest
 
-from consnap_agent import conf
+from consnap_agent import conf, turns
+from consnap_agent.engines.stock import disks
 from consnap_agent.engines.stock.engine import StockEngine
-from consnap_agent.engines.stock.snapshot import Snapshot
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore.transplant import transplant
 from tests.functional import oracle, rig
 from tests.guest.vm import (
+    MIB,
     PATIENCE,
     ROOT,
     STOCK_QEMU,
@@ -141,8 +145,8 @@ def test_a_killed_agent_leaves_the_guest_running_and_the_next_goes_on(busy_vm, s
     assert (vm.qmp("query-migrate-capabilities"), vm.qmp("query-migrate-parameters")) == settings
 
     with rig.Session(vm, store, StockEngine) as session:
-        assert (backup := Snapshot(session.monitor, None, session.writer.base_epoch).backup)
-        assert backup.room < 24 * 2**20, "the bitmaps have outlived the agents"
+        (disk,) = disks.find(session.monitor)
+        assert disk.bitmaps[disk.bitmap(session.writer.base_epoch)] < 8 * MIB
         session.assert_exact()
     vm.check()
 
@@ -196,3 +200,30 @@ def test_it_yields_to_a_migration_a_block_job_and_another_agent(new_vm, folder, 
         wait_for(lambda: "block job" in session.epoch().end.reason, "the migration to end")
         vm.qmp("block-job-cancel", device="drive-disk0")
         wait_for(lambda: session.epoch().point, "a point")
+
+
+def test_a_point_is_given_up_for_nova_and_the_guest_runs_on(new_vm, folder, store):
+    server_id = "0a0a0a0a-0000-0000-0000-000000000000"
+    vm = new_vm(extra=["-uuid", server_id]).launch()
+    vm.qmp("cont")
+
+    class UnderNova(rig.PreCopyEngine):
+        def __init__(self, monitor, settings):
+            super().__init__(monitor, dataclasses.replace(settings, turns=str(folder)))
+
+    with rig.Session(vm, store, UnderNova) as session, contextlib.ExitStack() as nova:
+        execute = session.monitor.execute
+
+        def nova_comes(command, arguments=None):
+            if command == "migrate":
+                nova.enter_context(turns.taken(str(folder), server_id, 0))
+            result = execute(command, arguments)
+            # As if the migration had far to go
+            is_waiting = command == "query-migrate" and result.get("status") == "pre-switchover"
+            return result | {"status": "active"} if is_waiting else result
+
+        with mock.patch.object(session.monitor, "execute", nova_comes):
+            assert session.epoch().end.reason == "Nova is working on the server"
+        assert (vm.status(), vm.qmp("query-migrate")["status"]) == ("running", "cancelled")
+        nova.close()
+        assert session.point().id == 1

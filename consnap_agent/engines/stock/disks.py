@@ -72,9 +72,8 @@ def drop_bitmaps(monitor: Monitor, keep: EpochId | None = None) -> None:
     for node in jobs.nodes(monitor):
         for bitmap in node.get("dirty-bitmaps", []):
             name = bitmap.get("name", "")
-            if name.startswith(PREFIX) and not (
-                keep and name.startswith(f"{PREFIX}{keep.series}-")
-            ):
+            is_kept = keep and name.startswith(f"{PREFIX}{keep.series}-")
+            if name.startswith(PREFIX) and not is_kept:
                 place = {"node": node["node-name"], "name": name}
                 monitor.execute("block-dirty-bitmap-remove", place)
 

@@ -38,6 +38,7 @@ _SECONDS_PER_GIB = 5
 _MAX_STOPPED_RAM = 16 * GIB
 _STOPPED = ("paused", "prelaunch", "io-error")
 _QUIET_SECONDS = 0.1
+_NOVA = "Nova is working on the server"
 _REMEDY = "use the patched QEMU from `consnap build-qemu`"
 
 
@@ -50,13 +51,14 @@ class StockEngine(Engine):
     def __init__(self, monitor: Monitor, settings: Settings) -> None:
         self._monitor = monitor
         self._suspended_until = 0
-        self._snapshot: Snapshot | None = None
+        self._is_closing = False
         self._shape: Shape | None = None
         with contextlib.ExitStack() as stack, checked(_REMEDY):
             self._check(settings)
             self._ram = sum(monitor.execute("query-memory-size-summary").values())
             stack.enter_context(cleanup.claim(monitor))
-            self._turn = stack.enter_context(turns.offered(settings.turns, monitor.identity().uuid))
+            self._turn = turns.Turn(settings.turns, monitor.identity().uuid)
+            stack.callback(self._turn.close)
             cleanup.settle(monitor)
             if obstacle := support.obstacle(monitor):
                 raise Unsupported(f"cannot protect this VM: {text(obstacle)}")
@@ -105,15 +107,21 @@ class StockEngine(Engine):
             return End("unsupported", text(obstacle), {})
         return None
 
+    def _check_wanted(self) -> None:
+        if self._is_closing:
+            raise Abandoned("the protection is ending")
+        if self._turn.is_wanted():
+            raise Abandoned(_NOVA)
+
     def _freeze(self, base: EpochId | None, stay_paused: bool) -> tuple[Snapshot, Frozen] | End:
         """Runs in a thread of its own, so that neither the store nor Ctrl-C lengthens a pause."""
-        with self._turn() as is_ours:
+        with self._turn.take() as is_ours:
             if not is_ours:
-                return End("busy", "Nova is working on the server", {})
+                return End("busy", _NOVA, {})
             if hindrance := self._hindrance(stay_paused):
                 return hindrance
             disks.drop_bitmaps(self._monitor, keep=base)
-            taking = self._snapshot = Snapshot(self._monitor, self._spool, base)
+            taking = Snapshot(self._monitor, self._spool, base, self._check_wanted)
             try:
                 return taking, taking.take(self.methods)
             except Abandoned as error:
@@ -235,8 +243,7 @@ class StockEngine(Engine):
             self._monitor.execute("cont")
 
     def close(self) -> None:
-        if self._snapshot:
-            self._snapshot.give_up()
+        self._is_closing = True
         with self._resources, contextlib.suppress(ConSnapError):
             self._thread.shutdown()
             cleanup.settle(self._monitor)

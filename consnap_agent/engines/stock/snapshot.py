@@ -2,8 +2,8 @@
 
 import dataclasses
 import secrets
-import threading
 import time
+from collections.abc import Callable
 
 from consnap_agent.engines.stock import PREFIX, disks, jobs, migration
 from consnap_agent.engines.stock.spool import Spool
@@ -58,25 +58,24 @@ def stream_size(monitor: Monitor) -> int:
 
 
 class Snapshot:
-    """Once `take` has returned or raised, the caller must clean up."""
+    """Once `take` has returned or raised, the caller must clean up.
 
-    def __init__(self, monitor: Monitor, spool: Spool, base: EpochId | None) -> None:
-        self._monitor, self._spool = monitor, spool
+    `check_wanted` is called during each wait that can be cut short, and may raise Abandoned.
+    """
+
+    def __init__(
+        self, monitor: Monitor, spool: Spool, base: EpochId | None, check_wanted: Callable[[], None]
+    ) -> None:
+        self._monitor, self._spool, self._check_wanted = monitor, spool, check_wanted
         self._migration = migration.Migration(monitor)
         self._epoch = new_epoch()
         self._stream_size = stream_size(monitor)
-        self._unwanted = threading.Event()
         self.disks = disks.find(monitor)
         self.backup = disks.Backup(monitor, self.disks, base)
         self.room = self._stream_size + self.backup.room
 
-    def give_up(self) -> None:
-        """From any thread. A background snapshot still runs to its end."""
-        self._unwanted.set()
-
     def _attend(self) -> None:
-        if self._unwanted.is_set():
-            raise Abandoned("the protection is ending")
+        self._check_wanted()
         self._spool.check_room()
 
     def take(self, methods: tuple[str, ...]) -> Frozen:
@@ -95,9 +94,8 @@ class Snapshot:
             raise Abandoned("the VM's disks changed")
         # Flash has a copy in RAM, whose changes neither kind of migration is sure to see.
         for then, now in zip(self.disks, found, strict=True):
-            if now.is_flash and any(
-                now.bitmaps[name] for name in now.bitmaps.keys() - then.bitmaps
-            ):
+            begun = now.bitmaps.keys() - then.bitmaps
+            if now.is_flash and any(now.bitmaps[name] for name in begun):
                 raise Abandoned("the guest wrote to its firmware's variables")
 
     def _check_still_stopped(self, source: Source) -> None:
