@@ -6,11 +6,15 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 sudo=()
 [[ $EUID == 0 ]] || sudo=(sudo)
 
+mapfile -t packages < <(cat kvm_patches/build-depends.txt tools/packages.txt)
+# Debian 12 has it in QEMU's package.
+grep -qx VERSION_CODENAME=bookworm /etc/os-release || packages+=(virtiofsd)
+
 missing=()
-while read -r package; do
+for package in "${packages[@]}"; do
     [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
         missing+=("$package")
-done < <(cat kvm_patches/build-depends.txt tools/packages.txt)
+done
 if ((${#missing[@]})); then
     echo "Installing ${missing[*]}" >&2
     "${sudo[@]}" apt-get -qq update
