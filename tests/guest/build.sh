@@ -23,6 +23,8 @@ fetch_kernel() (
             awk '/Depends: linux-image/ { print $2; exit }'
     )"
     dpkg-deb -x linux-image-*.deb kernel
+    # Debian 13 has the modules under /usr.
+    [[ -d kernel/lib ]] || ln -s usr/lib kernel/lib
     /sbin/depmod -b kernel "$(ls kernel/lib/modules)"
     mv kernel "$work/kernel"
     rm -rf "$work/download"
@@ -41,6 +43,8 @@ build() (
         while read -r module; do
             install -D -m 644 "$module" "$root/${module#"$work/kernel/"}"
         done
+    # Or each boot would unpack them, under emulation.
+    find "$root" -name '*.ko.xz' -exec unxz {} +
     cp "$work/kernel/lib/modules/$release"/modules.{order,builtin*} "$root/lib/modules/$release"
     /sbin/depmod -b "$root" "$release"
     (cd "$root" && find . | cpio --quiet -o -H newc -R 0:0) >"$out.new/initramfs"
