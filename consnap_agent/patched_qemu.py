@@ -27,7 +27,7 @@ def _check_packages(wanted: list[str]) -> None:
     try:
         lines = subprocess.run(query, capture_output=True, text=True).stdout.splitlines()
     except FileNotFoundError:
-        raise ConSnapError("QEMU is built from Debian's source; run this on Debian 12") from None
+        raise ConSnapError("QEMU is built from Debian's source; use Debian 12 or 13") from None
     if missing := [package for package in wanted if f"installed {package}" not in lines]:
         raise ConSnapError(
             f"the build lacks packages; run: apt-get install --no-install-recommends "

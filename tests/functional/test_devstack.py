@@ -127,6 +127,13 @@ def test_a_compute_node_leaves_the_database_the_catalog_and_a_shared_pool_alone(
     assert (folder / "shared/another-hosts-store").exists()
 
 
+@pytest.mark.parametrize("distro", ["bookworm", "trixie"])
+def test_each_debian_gets_the_packages_for_qemu(folder, distro):
+    node = Node(folder, "local.conf.compute.sample", f"DISTRO={distro}")
+    node.run("stack/pre-install")
+    assert "ninja-build" in node.calls("install_package")[0]
+
+
 def test_a_controller_behind_tls_needs_no_qemu(folder):
     more = "DISTRO=noble; disable_service n-cpu horizon; enable_service tls-proxy"
     node = Node(folder, "local.conf.sample", more)
@@ -141,5 +148,5 @@ def test_a_controller_behind_tls_needs_no_qemu(folder):
 @pytest.mark.parametrize("sample", ["local.conf.sample", "local.conf.compute.sample"])
 def test_another_distribution_is_refused_before_anything_is_installed(folder, sample):
     node = Node(folder, sample, "DISTRO=noble")
-    assert "for Debian 12" in node.run(*STACK, status=1).stderr
+    assert "for Debian 12 or 13" in node.run(*STACK, status=1).stderr
     assert not node.calls("install_package")
