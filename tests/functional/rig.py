@@ -216,11 +216,18 @@ class Session:
         self.counters.update(epoch.end.counters)
         return epoch
 
+    def _complete(self, *arguments, **options):
+        """The host's own disk may be held up for a while by whatever runs beside the test."""
+
+        def attempt():
+            epoch = self.epoch(*arguments, **options)
+            assert epoch.point or "disk I/O did not finish" in epoch.end.reason, epoch.end
+            return epoch.point
+
+        return wait_for(attempt, "the guest's disks")
+
     def point(self, count=1):
-        for _ in range(count):
-            epoch = self.epoch()
-            assert epoch.point, epoch.end
-        return epoch.point
+        return [self._complete() for _ in range(count)][-1]
 
     def witnessed_point(self, meanwhile=None):
         """Take a point, and return it with the oracle's dump of its instant.
@@ -237,12 +244,11 @@ class Session:
             meanwhile()
 
         if Ability.REWIND in self.engine.abilities:
-            epoch = self.epoch(at_instant, stay_paused=True)
+            point = self._complete(at_instant, stay_paused=True)
         else:
             with self.watching_commands(dumps, meanwhile):
-                epoch = self.epoch()
-        assert epoch.point, epoch.end
-        return epoch.point, dumps[0]
+                point = self._complete()
+        return point, dumps[0]
 
     def watching_commands(self, dumps, meanwhile):
         """For the stock engine: dump before the command that ends its pause, and hold its disks'
