@@ -18,6 +18,8 @@ from consnap_agent.store.records import Point
 
 DEFAULT_FOLDER = Path("/var/lib/libvirt/images")
 _SAVE_HEADER = struct.Struct("=16s5I56x")
+# From this version on, libvirt opens a save file twice, and reads its header each time.
+_READS_HEADER_TWICE = 11_001_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,11 +69,14 @@ def _load(
     connection: Any, history: History, point: Point, definition: Definition, pipe: Path
 ) -> None:
     """Start the domain, paused, from a save file that exists only as a stream."""
+    header = _save_header(definition)
+    if connection.getLibVersion() >= _READS_HEADER_TWICE:
+        header *= 2
     with futures.ThreadPoolExecutor() as pool:
         flags = virt.bindings().VIR_DOMAIN_SAVE_PAUSED
         loading = pool.submit(connection.restoreFlags, str(pipe), None, flags)
         try:
-            export.feed(history, point, pipe, _save_header(definition), loading.done)
+            export.feed(history, point, pipe, header, loading.done)
         except Damaged:
             raise
         except ConSnapError:

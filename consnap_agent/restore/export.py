@@ -5,6 +5,7 @@ import errno
 import fcntl
 import os
 import tempfile
+import termios
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -134,6 +135,14 @@ def _open_once_read(pipe: Path, is_hopeless: Callable[[], bool]) -> BinaryIO:
     )
 
 
+def _send_header(file: BinaryIO, header: bytes, is_hopeless: Callable[[], bool]) -> None:
+    """Its reader may close the pipe and open it again, and a write in between would fail."""
+    file.write(header)
+    file.flush()
+    while any(fcntl.ioctl(file, termios.FIONREAD, bytes(4))) and not is_hopeless():
+        time.sleep(0.005)
+
+
 def feed(
     history: History,
     point: Point,
@@ -145,7 +154,7 @@ def feed(
     try:
         state = history.state(point)
         with _open_once_read(pipe, is_hopeless) as file:
-            file.write(header)
+            _send_header(file, header, is_hopeless)
             _write_stream(history, point, state, file.write)
     except BrokenPipeError:
         raise ConSnapError(

@@ -107,7 +107,7 @@ def test_the_doctor_checks_a_compute_host_as_the_agent_uses_it(admin, folder):
 
     found = doctor()
     assert_says(found["userfaultfd"], "ok", "through /dev/userfaultfd")
-    assert_says(found["libvirt"], "ok", "can run the patched QEMU")
+    assert_says(found["libvirt"], "ok", "can run that QEMU")
     assert str(rig.STATE / "stores") in found["store"] and "FAILED" not in found["store"]
 
     found = doctor(f"[agent]\nstore_root = {folder}\n[agent_privsep]\nhelper_command = false\n")

@@ -83,7 +83,8 @@ def test_a_live_migration_after_points_loses_no_write(each_qemu, new_vm, folder,
     assert oracle.dump(moved).differences(oracle.dump(vm)) == {}
 
 
-@pytest.mark.parametrize("old", qemu_versions()[:-1])
+# Where the system's own is the latest, the history only moves to a new process.
+@pytest.mark.parametrize("old", qemu_versions()[:-1] or qemu_versions())
 def test_a_history_survives_an_upgrade_of_qemu(new_vm, folder, store, old):
     extra = ["-machine", f"pc-i440fx-{old}", *NICS, "-device", "VGA"]
     vm = new_vm(disks=[Disk.create(folder, "disk0")], extra=extra, qemu=patched_qemu(old)).boot()
