@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from consnap_agent.engines.base import Data, Zeroes
 from consnap_agent.engines.stock import PREFIX, disks, jobs
 from consnap_agent.engines.stock.notes import Note
-from consnap_agent.engines.stock.snapshot import STATE
+from consnap_agent.engines.stock.snapshot import STATE, STATE_JOB
 from consnap_agent.engines.stock.spool import Spool
 from consnap_agent.formats import qcow2
 from consnap_agent.formats.migration_stream import StreamWriter
@@ -65,6 +65,5 @@ def load(
         monitor.execute("blockdev-snapshot", {"node": base, "overlay": overlay})
     commit_overlays(monitor)
 
-    job = {"job-id": STATE, "tag": STATE, "vmstate": STATE, "devices": [STATE]}
-    monitor.execute("snapshot-load", job)
+    monitor.execute("snapshot-load", STATE_JOB)
     jobs.finish(monitor)

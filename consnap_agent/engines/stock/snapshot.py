@@ -14,6 +14,8 @@ from consnap_agent.monitors.base import Monitor
 from consnap_agent.units import MIB
 
 STATE = f"{PREFIX}state"
+# The arguments of `snapshot-save` and `snapshot-load`, which then touch no disk of the guest's
+STATE_JOB = {"job-id": STATE, "tag": STATE, "vmstate": STATE, "devices": [STATE]}
 # Pre-copy stops the guest after so many passes, or once it has written its RAM twice over.
 _MAX_PASSES = 5
 # Beside the guest's RAM: video RAM, firmware and the devices
@@ -43,8 +45,7 @@ def save_stopped(monitor: Monitor, spool: Spool) -> Source:
     image = spool.take()
     qcow2.ImageWriter(image.file, 0).finish()
     image.open_as_image(STATE)
-    job = {"job-id": STATE, "tag": STATE, "vmstate": STATE, "devices": [STATE]}
-    monitor.execute("snapshot-save", job)
+    monitor.execute("snapshot-save", STATE_JOB)
     jobs.finish(monitor, spool.check_room)
     jobs.close_nodes(monitor)
     return qcow2_reader.state(image.fd)
