@@ -3,7 +3,9 @@
 import contextlib
 import fcntl
 
-from tests.cloud import rig
+from playwright.sync_api import expect
+
+from tests.cloud import browser, rig
 from tests.guest.vm import STOCK_QEMU
 
 PATCHED = rig.STATE / "qemu-system-x86_64"
@@ -47,6 +49,11 @@ def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, t
         alice.api.policies.update(policy["id"], interval="10s")
         assert alice.wait_for_status(protection, "protecting")["engine"] == "stock"
         good = alice.point_now(protection, pinned=True)
+
+        with browser.chromium() as chromium, browser.Visitor(chromium, "alice") as member:
+            member.open_timeline(protection)
+            for words in ("Enginestock", "A patched QEMU on its host would add"):
+                expect(member.part("summary")).to_contain_text(words)
 
         wait_until_a_point_is_under_way(server)
         server.act("suspend", then="SUSPENDED")

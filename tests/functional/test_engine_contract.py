@@ -53,7 +53,7 @@ class FailingBackend(FileBackend):
         return file
 
 
-def test_a_lost_epoch_a_pause_and_a_restore(busy_vm, store, engine):
+def test_a_lost_epoch_a_pause_thinning_and_a_restore(busy_vm, store, engine):
     vm, backend = busy_vm, FailingBackend(str(store))
     with rig.Session(vm, store, engine, backend) as session:
         session.point()
@@ -71,6 +71,9 @@ def test_a_lost_epoch_a_pause_and_a_restore(busy_vm, store, engine):
         paused = session.point(2)
         assert vm.status() == "paused"
     assert (paused.pause_ms, paused.ram_pages, paused.disk_bytes) == (0, 0, 0)
+    rig.consnap("pin", "--store", store, running.id)
+    rig.consnap("reclaim", "--store", store, "--retain", "all:1ms")
+    assert [point["id"] for point in rig.points(store)] == [running.id, paused.id]
     assert rig.differences(store, paused.id, oracle.dump(vm)) == {}
 
     rig.consnap("verify", "--store", store)
