@@ -193,7 +193,7 @@ def test_it_yields_to_a_migration_a_block_job_and_another_agent(new_vm, folder, 
         vm.qmp("migrate-set-parameters", max_bandwidth=1000)
         vm.qmp("migrate", uri="exec:cat >/dev/null")
         assert "being migrated" in session.epoch().end.reason
-        assert vm.qmp("query-migrate")["status"] == "active"
+        wait_for(lambda: vm.qmp("query-migrate")["status"] == "active", "the migration to go on")
         vm.qmp("migrate_cancel")
 
         vm.qmp("drive-mirror", device="drive-disk0", target=f"{folder}/copy", sync="full")
