@@ -152,9 +152,9 @@ def test_protection_waits_out_a_cancelled_migration(busy_vm, store):
         protect.wait_for_points()
         busy_vm.qmp("migrate-set-parameters", max_bandwidth=MIB)
         busy_vm.qmp("migrate", uri="exec:cat >/dev/null")
-        protect.wait_for(lambda: rig.status(store)["state"] == "waiting", "the status")
-        assert "being migrated" in rig.status(store)["reason"]
-        assert migration_status(busy_vm) == "active"
+        protect.wait_for(lambda: "being migrated" in rig.status(store)["reason"], "the status")
+        assert rig.status(store)["state"] == "waiting"
+        wait_for(lambda: migration_status(busy_vm) == "active", "the migration to go on")
         busy_vm.qmp("migrate_cancel")
         protect.wait_for_points()
         protect.stop()
@@ -200,6 +200,7 @@ def test_block_jobs_run_under_protection(busy_vm, folder, store):
         protect.wait_for_points(20)
         finish_job("block-commit")
         protect.wait_for_points()
+        protect.stop()
 
     vm.options["disks"] = [dataclasses.replace(vm.options["disks"][0], path=copy, format="qcow2")]
     with rig.Session(vm, store) as session:

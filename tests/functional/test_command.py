@@ -1,5 +1,6 @@
 """The `consnap` command, as its users see it."""
 
+import contextlib
 import datetime
 import os
 import pty
@@ -88,7 +89,7 @@ def test_a_signal_ends_protect_cleanly(new_vm, store, number, first_point):
             protect.wait_for(lambda: protect.progress().epoch_bytes, "the first point to start")
         else:
             protect.wait_for_points()
-            assert rig.status(store)["state"] == "protecting"
+            protect.wait_for(lambda: rig.status(store)["state"] == "protecting", "the status")
         protect.stop(number)
     assert "Traceback" not in protect.output()
     assert protect.output().endswith("no point was taken\n") == first_point
@@ -111,10 +112,16 @@ def test_a_terminal_shows_progress_and_then_a_live_line(new_vm, store):
     vm = new_vm().boot()
     screen, terminal = pty.openpty()
     command = [CONSNAP, "protect", "--qmp", vm.qmp_path, "--store", store, "--io-limit", "20MB"]
-    subprocess.run([*command, "--count", "20"], stderr=terminal, check=True, timeout=PATIENCE)
-    shown = os.read(screen, MIB).decode().split("\r\x1b[K")
+    output = b""
+    with subprocess.Popen([*command, "--count", "20"], stderr=terminal) as protect:
+        os.close(terminal)
+        # A terminal has no end of file: reading fails once no one has it open.
+        with contextlib.suppress(OSError):
+            while chunk := os.read(screen, MIB):
+                output += chunk
     os.close(screen)
-    os.close(terminal)
+    assert protect.returncode == 0
+    shown = output.decode().split("\r\x1b[K")
     assert len({line for line in shown if re.fullmatch(r"first point: \d+% of .*", line)}) > 1
     live = r"\d+ points, pause [\d.]+ ms, interval [\d.]+ m?s, [\d.]+ MB/s, store [\d.]+ MB.*"
     assert any(re.fullmatch(live, line) for line in shown)

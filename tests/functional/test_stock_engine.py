@@ -173,8 +173,9 @@ def test_a_stalled_store_and_a_full_spool_do_not_touch_the_guest(busy_vm, folder
         taking.start()
         wait_for(lambda: "RESUME" in vm.event_names(), "the pause")
         wait_for(lambda: vm.qmp("query-migrate")["status"] == "completed", "the snapshot")
+        assert stalled.wait(PATIENCE)
         vm.check()
-        assert (stalled.is_set(), session.writer.newest) == (True, None)
+        assert session.writer.newest is None
         freed.set()
         taking.join()
         assert session.writer.newest.id == 1
