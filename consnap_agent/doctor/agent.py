@@ -19,12 +19,10 @@ from consnap_agent.store.file_backend import FileBackend
 
 def options(paths: Sequence[str]) -> Any:
     """privsep knows only the global configuration."""
-    conf.register(cfg.CONF)
     try:
-        cfg.CONF([f"--config-file={path}" for path in paths], project="consnap")
+        return conf.parse(cfg.CONF, [f"--config-file={path}" for path in paths])
     except cfg.Error as error:
         raise InvalidValue(f"cannot use the configuration: {error}") from None
-    return cfg.CONF[conf.GROUP]
 
 
 def open_device() -> int | None:

@@ -1,10 +1,13 @@
 """The agent service's options. Its workers also read [engine] and [flush] from the same files."""
 
 import socket
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Any
 
 from oslo_config import cfg
 
-from consnap_agent.service import handover
+from consnap_agent.service import config_files, handover
 
 GROUP = "agent"
 _OPTIONS: list[cfg.Opt] = [
@@ -50,6 +53,15 @@ _OPTIONS: list[cfg.Opt] = [
 
 def register(conf: cfg.ConfigOpts) -> None:
     conf.register_opts(_OPTIONS, GROUP)
+
+
+def parse(conf: cfg.ConfigOpts, arguments: Sequence[str]) -> Any:
+    """Return the agent's own options."""
+    register(conf)
+    with config_files.reading():
+        conf(list(arguments), project="consnap", version=metadata.version("consnap"))
+    config_files.settle(conf, list_opts())
+    return conf[GROUP]
 
 
 def list_opts() -> list[tuple[str, list[cfg.Opt]]]:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from importlib import metadata
 from pathlib import Path
 
 from oslo_config import cfg
@@ -48,11 +47,9 @@ def _setup(config: cfg.ConfigOpts) -> Setup:
 def _serve() -> None:
     # privsep knows only the global configuration.
     config = cfg.CONF
-    conf.register(config)
     log.register_options(config)
-    config(sys.argv[1:], project="consnap", version=metadata.version("consnap"))
+    options, io_limit = conf.parse(config, sys.argv[1:]), 0
     log.setup(config, "consnap")
-    options, io_limit = config[conf.GROUP], 0
     if options.io_limit:
         io_limit = settings.bounded("io_limit", options.io_limit, units.parse_rate, "1MB", "1TB")
     os.environ["LIBVIRT_DEFAULT_URI"] = options.libvirt_uri

@@ -10,7 +10,7 @@ from oslo_upgradecheck import upgradecheck
 from oslo_upgradecheck.upgradecheck import Code, Result
 
 from consnap_agent.errors import ConSnapError
-from consnap_agent.service import daemon
+from consnap_agent.service import config_files, daemon
 from nova_consnap import conf
 from nova_consnap.db import migration
 from nova_consnap.db.database import Database
@@ -59,7 +59,8 @@ class Checks(upgradecheck.UpgradeCommands):
 
 def _run() -> None:
     config = conf.create()
-    sys.exit(upgradecheck.main(config, "consnap", Checks(config), sys.argv[1:]))
+    with config_files.reading():
+        sys.exit(upgradecheck.main(config, "consnap", Checks(config), sys.argv[1:]))
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ from oslo_config import cfg
 from oslo_db import options as db_options
 from oslo_log import log
 
+from consnap_agent.service import config_files
 from nova_consnap.conf import api, controller, nova, quota, reclamation
 
 _MODULES = (api, controller, nova, quota, reclamation)
@@ -26,7 +27,9 @@ def parse(
 ) -> cfg.ConfigOpts:
     """Without `files` or --config-file, consnap.conf is looked for in the usual places."""
     version = metadata.version("consnap")
-    conf(list(arguments), project="consnap", version=version, default_config_files=files)
+    with config_files.reading():
+        conf(list(arguments), project="consnap", version=version, default_config_files=files)
+    config_files.settle(conf, list_opts())
     return conf
 
 
