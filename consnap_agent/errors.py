@@ -25,6 +25,14 @@ class Unsupported(ConSnapError):
     """This QEMU or VM cannot be captured exactly."""
 
 
+class NoEngine(Unsupported):
+    """The patched engine is asked for, and this QEMU lacks it."""
+
+
+class IntervalTooShort(Unsupported):
+    """The engine cannot take points that often."""
+
+
 class ProtocolError(ConSnapError):
     """QEMU sent what no sound engine sends."""
 

@@ -13,7 +13,7 @@ from consnap_agent.conf import Settings
 from consnap_agent.engines import cow_stream
 from consnap_agent.engines.base import Ability, Data, Engine, EngineState, Event, Zeroes
 from consnap_agent.engines.untrusted import checked
-from consnap_agent.errors import CommandError, ConSnapError, RewindFailed, Unsupported
+from consnap_agent.errors import CommandError, ConSnapError, NoEngine, RewindFailed, Unsupported
 from consnap_agent.machine import EpochId, Shape
 from consnap_agent.monitors.base import Monitor
 from consnap_agent.units import MILLISECOND
@@ -65,7 +65,7 @@ class CowEngine(Engine):
                     break
                 time.sleep(0.05)
         except CommandError:
-            raise Unsupported(
+            raise NoEngine(
                 "this QEMU has no ConSnap engine; start the VM with the binary that "
                 "`consnap build-qemu` prints, or use --engine stock"
             ) from None

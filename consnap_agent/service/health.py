@@ -2,13 +2,11 @@
 
 import time
 
-from consnap_agent.engines.stock.engine import TOO_SHORT
 from consnap_agent.service.messages import Assignment
 from consnap_agent.service.workers import Worker
 from consnap_agent.units import SECOND, format_duration
 
 _SILENCE_SECONDS = 30
-_NO_ENGINE = "has no ConSnap engine"
 
 
 def judge(assignment: Assignment, is_running: bool, worker: Worker | None) -> tuple[str, str]:
@@ -17,11 +15,6 @@ def judge(assignment: Assignment, is_running: bool, worker: Worker | None) -> tu
         return "suspended", ""
     if not is_running:
         return "idle", "the server is not running"
-    if worker and _NO_ENGINE in worker.failure:
-        return "blocked", "the server was started without ConSnap's engine; hard reboot it once"
-    if worker and TOO_SHORT in worker.failure:
-        remedy = "a hard reboot gives it the patched QEMU, if its host has that"
-        return "blocked", f"{worker.failure}; {remedy}"
     if worker and worker.failure:
         return "blocked", worker.failure
     if not worker or not (progress := worker.progress):

@@ -8,7 +8,7 @@ import sys
 from typing import TypedDict
 
 from consnap_agent.conf import Settings
-from consnap_agent.errors import ConSnapError, MonitorError
+from consnap_agent.errors import ConSnapError, IntervalTooShort, MonitorError, NoEngine
 from consnap_agent.flush import FlushMode
 from consnap_agent.lines import Lines
 from consnap_agent.monitors.address import Address
@@ -27,6 +27,15 @@ def _at_pace(settings: Settings, pace: Pace) -> Settings:
     paced = FlushMode.FIXED if settings.flush_mode == FlushMode.FIXED else FlushMode.ADAPTIVE
     mode = paced if pace["io_limit"] else FlushMode.OFF
     return dataclasses.replace(settings, flush_mode=mode, **pace)
+
+
+def explain(error: Exception) -> str:
+    """Add the remedy that a tenant has."""
+    if isinstance(error, NoEngine):
+        return "the server was started without ConSnap's engine; hard reboot it once"
+    if isinstance(error, IntervalTooShort):
+        return f"{error}; a hard reboot gives it the patched QEMU, if its host has that"
+    return str(error)[:500]
 
 
 def _main() -> int:
@@ -57,7 +66,7 @@ def _main() -> int:
         # A VM that stops is no failure.
         if isinstance(error, MonitorError) and protection.progress.points:
             return 0
-        tell(error=str(error)[:500])
+        tell(error=explain(error))
         return 1
     return 0
 

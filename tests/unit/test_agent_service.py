@@ -4,8 +4,8 @@ import tempfile
 import unittest
 from pathlib import Path
 
-from consnap_agent.errors import StoreError, StoreInUse
-from consnap_agent.service import allowance, browsing, reclaim_job, refusals
+from consnap_agent.errors import IntervalTooShort, NoEngine, StoreError, StoreInUse
+from consnap_agent.service import allowance, browsing, reclaim_job, refusals, worker
 from consnap_agent.service.assignments import Assignments
 from consnap_agent.service.pool import Pool
 from consnap_agent.store import pins
@@ -133,3 +133,9 @@ class WordingTest(unittest.TestCase):
     def test_a_tenant_is_told_no_path_and_no_command_of_the_host(self):
         text = "the store '/srv/a.b/x.0/history' is full; make room, or run `consnap reclaim`"
         self.assertEqual(refusals.for_tenant(text, Path("/srv/a.b")), "the store is full")
+
+    def test_a_hard_reboot_is_advised_by_the_kind_of_failure_and_not_by_its_words(self):
+        for kind in (NoEngine, IntervalTooShort):
+            self.assertIn("hard reboot", worker.explain(kind("any words")))
+        named = "the store 'has no ConSnap engine' is full"
+        self.assertEqual(worker.explain(StoreError(named)), named)

@@ -18,6 +18,7 @@ from consnap_agent.errors import (
     CommandError,
     ConSnapError,
     Incompatible,
+    IntervalTooShort,
     InvalidValue,
     RewindFailed,
     Unsupported,
@@ -28,8 +29,6 @@ from consnap_agent.formats.migration_stream import Section
 from consnap_agent.machine import EpochId, Instant, Shape
 from consnap_agent.monitors.base import Monitor
 from consnap_agent.units import GIB, SECOND, format_duration, format_size
-
-TOO_SHORT = "is too short an interval for the stock engine"
 
 _DEFAULT_INTERVAL = 30 * SECOND
 _SHORTEST_INTERVAL = 10 * SECOND
@@ -81,9 +80,10 @@ class StockEngine(Engine):
     def choose_interval(self, wanted: int | None) -> int:
         shortest = max(_SHORTEST_INTERVAL, -(-self._ram // GIB) * _SECONDS_PER_GIB * SECOND)
         if wanted is not None and wanted < shortest:
-            raise Unsupported(
-                f"{format_duration(wanted)} {TOO_SHORT}, which reads all {format_size(self._ram)} "
-                f"of RAM for each point; give {shortest // SECOND}s or more; or {_REMEDY}"
+            raise IntervalTooShort(
+                f"{format_duration(wanted)} is too short an interval for the stock engine, which "
+                f"reads all {format_size(self._ram)} of RAM for each point; give "
+                f"{shortest // SECOND}s or more; or {_REMEDY}"
             )
         return wanted or max(_DEFAULT_INTERVAL, shortest)
 
