@@ -20,19 +20,29 @@ def no_patched_qemu():
         hidden.rename(PATCHED)
 
 
-def wait_until_a_point_is_under_way(server):
+def lock_file(server, name):
     pid = (rig.STATE / server.host / "pid").read_text().strip()
-    with open(f"/proc/{pid}/root/run/consnap/handover/{server.id}.turn") as turn:
-        rig.wait_for(lambda: is_locked(turn), "the engine's turn")
+    return open(f"/proc/{pid}/root/run/consnap/handover/{server.id}.{name}")
 
 
-def is_locked(file):
+def is_locked(file, mode):
     try:
-        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
     fcntl.flock(file, fcntl.LOCK_UN)
     return False
+
+
+def assert_that_a_pause_waits_for_its_turn(server):
+    """The test holds the turn, as the engine does in a point."""
+    with lock_file(server, "turn") as turn, lock_file(server, "wish") as wish:
+        fcntl.flock(turn, fcntl.LOCK_EX)
+        server.user.call("compute", "POST", f"/servers/{server.id}/action", {"pause": None})
+        rig.wait_for(lambda: is_locked(wish, fcntl.LOCK_EX), "Nova to ask for its turn")
+        assert server.show()["OS-EXT-STS:task_state"] == "pausing"
+        assert rig.virsh(server.host, "domstate", server.id) == "running"
+    server.wait("PAUSED").act("unpause")
 
 
 def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, tenancy):
@@ -54,8 +64,13 @@ def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, t
             member.open_timeline(protection)
             for words in ("Enginestock", "A patched QEMU on its host would add"):
                 expect(member.part("summary")).to_contain_text(words)
+            member.type_time("now")
+            member.link("Restore in Place").click()
+            expect(member.dialog).to_contain_text("will be restarted into the point")
 
-        wait_until_a_point_is_under_way(server)
+        assert_that_a_pause_waits_for_its_turn(server)
+        with lock_file(server, "turn") as turn:
+            rig.wait_for(lambda: is_locked(turn, fcntl.LOCK_SH), "a point to be under way")
         server.act("suspend", then="SUSPENDED")
         server.act("resume")
         alice.point_now(protection)

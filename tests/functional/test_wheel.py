@@ -155,19 +155,34 @@ def test_the_build_refuses_a_place_that_it_cannot_install_to(folder):
     assert "give another path" in rig.refusal("build-qemu", "--install", folder / "file/qemu")
 
 
-def test_nova_loads_the_driver(openstack):
+def test_nova_loads_the_driver_and_each_wrapped_operation_waits_for_its_server(openstack):
     program = """if True:
         import inspect
+        from unittest import mock
         from nova import config, objects
         objects.register_all()
         config.parse_args(["nova"], default_config_files=[], configure_db=False, init_rpc=False)
         from nova.virt import driver, fake
         loaded = driver.load_compute_driver(fake.FakeVirtAPI(), "consnap.Driver")
         print(inspect.getfile(type(loaded)))
+
+        def taken(folder, server_id, patience):
+            raise TimeoutError(server_id)
+
+        for name, operation in vars(type(loaded)).items():
+            if hasattr(operation, "__wrapped__"):
+                arguments = [mock.Mock(uuid=n) for n in inspect.signature(operation).parameters]
+                try:
+                    with mock.patch("consnap_agent.turns.taken", taken):
+                        operation(*arguments)
+                except TimeoutError as waited_for:
+                    print(f"{name}:{waited_for}")
     """
     run(openstack / "consnap-install-driver")
-    loaded = Path(run(openstack / "python", "-c", program).stdout.strip())
+    path, *waits = run(openstack / "python", "-c", program).stdout.splitlines()
+    loaded = Path(path)
     assert loaded.is_relative_to(openstack.parent) and loaded.match("nova_consnap/virt/driver.py")
+    assert len(waits) == 15 and all(wait.endswith(":instance") for wait in waits), waits
 
 
 def test_horizon_loads_the_panels_with_their_templates_and_static_files(openstack, folder):
