@@ -115,6 +115,12 @@ class Visitor:
     def marks(self, kind):
         return self.part("chart").locator(f".consnap-{kind}")
 
+    def boxes(self, kind):
+        """In one step, for the chart replaces its marks each time that it is drawn."""
+        measure = """(chart, name) => Array.from(
+            chart.getElementsByClassName(name), mark => mark.getBoundingClientRect().toJSON())"""
+        return self.part("chart").evaluate(measure, f"consnap-{kind}")
+
     def photograph(self, name):
         """Into $CONSNAP_SCREENSHOTS if that is set, at two widths. Nothing may stick out."""
         usual, folder = self.page.viewport_size, os.environ.get("CONSNAP_SCREENSHOTS")

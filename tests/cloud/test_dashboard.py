@@ -128,8 +128,9 @@ def test_the_policy_form_draws_its_retention_and_puts_errors_by_their_fields(mem
 def test_a_point_is_picked_by_typed_time_keys_and_mouse(member, alice, protected):
     protection, _ = protected
     points = alice.api.points(protection["id"])
-    rig.wait_for(lambda: len(list(points.list(limit=30))) == 30, "some points")
-    known = list(points.list(limit=30))
+    # A view that reached the present would move along with it.
+    rig.wait_for(lambda: len(list(points.list(limit=50))) == 50, "some points")
+    known = list(points.list(limit=50))
     member.open_timeline(protection)
 
     for typed, words in (
@@ -160,8 +161,8 @@ def test_a_point_is_picked_by_typed_time_keys_and_mouse(member, alice, protected
     expect_picked(member, known[20])
     member.button("5 s").click()
     member.settle()
-    cursor = member.marks("cursor").bounding_box()
-    marks = [mark.bounding_box() for mark in member.marks("point").all()]
+    (cursor,) = member.boxes("cursor")
+    marks = member.boxes("point")
     following = next(mark for mark in marks if mark["x"] > cursor["x"] + cursor["width"] / 2 + 2)
     member.page.mouse.click(following["x"] + 1, following["y"] + 3)
     expect_picked(member, known[21])
@@ -202,7 +203,7 @@ def test_zooming_from_a_month_to_single_points(member, alice, protected):
     expect_picked(member, tenth)
     member.button("Hour").click()
     member.settle()
-    cursor = member.marks("cursor").bounding_box()
+    (cursor,) = member.boxes("cursor")
     x, y = cursor["x"] + cursor["width"] / 2, cursor["y"] + 80
     member.page.mouse.move(x, y)
     member.page.mouse.wheel(0, -300)
