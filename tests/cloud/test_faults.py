@@ -132,7 +132,14 @@ def test_an_agent_starts_protects_and_thins_with_no_controller(alice, pair, tena
         rig.services("start", *AGENTS)
         wait_for_more_points(watched.protection)
         mark = rig.stored_points(watched.protection)[-1].id
-        rig.wait_for(lambda: rig.stored_points(watched.protection)[0].id > mark, "the thinning")
+
+        def is_thinned():
+            # A controller may have made much room before it was killed.
+            guest.run("workload noise 4 >/tmp/bulk")
+            return rig.stored_points(watched.protection)[0].id > mark
+
+        with watched.server.shell() as guest:
+            rig.wait_for(is_thinned, "the thinning")
     finally:
         rig.services("start", *CONTROLLERS)
     wait_for_the_service(alice)
