@@ -13,6 +13,7 @@ from consnap_agent.store.verify import verify
 from nova_consnap.osc.client import ApiError
 from tests.cloud import rig
 from tests.functional.rig import open_store
+from tests.guest.vm import wait_for
 
 CONTROLLERS = ["consnap-controller1", "consnap-controller2"]
 AGENTS = ["consnap-agent1", "consnap-agent2"]
@@ -50,9 +51,12 @@ def wait_for_the_service(user):
     rig.wait_for(answers, "the service")
 
 
+def crash(server):
+    rig.virsh(server.host, "destroy", server.id)
+
+
 def start_cold_restore(alice, restored):
     """Return once the agent has made its offer, which is about halfway."""
-    rig.virsh(restored.server.host, "destroy", restored.server.id)
     offer = rig.STATE / f"{restored.server.host}/run/consnap/handover/{restored.server.id}.json"
     order = {"protection_id": restored.protection["id"], "point_id": restored.good["id"]}
 
@@ -63,8 +67,17 @@ def start_cold_restore(alice, restored):
 
     restore = rig.wait_for(accepted, "the restore to be accepted")
     assert "another restore" in rig.refusal(409, alice.api.restores.create, **order)
-    rig.wait_for(offer.exists, "the offer")
+    wait_for(offer.exists, "the offer", rig.PATIENCE)
     return restore, offer
+
+
+@contextlib.contextmanager
+def frozen(*pids):
+    with contextlib.ExitStack() as thaw:
+        for pid in pids:
+            os.kill(pid, signal.SIGSTOP)
+            thaw.callback(os.kill, pid, signal.SIGCONT)
+        yield
 
 
 @pytest.mark.parametrize(
@@ -75,8 +88,17 @@ def start_cold_restore(alice, restored):
 def test_a_kill_loses_no_point_and_leaves_no_restore_stuck(alice, pair, victims):
     watched, restored = pair
     earlier = [rig.stored_points(each.protection) for each in pair]
+    if victims in (["rabbitmq"], ["mariadb"]):
+        # Nova never finishes a task that loses these midway, so it must have none: neither the
+        # stop that follows a crash, nor the reboot that a controller is about to ask for.
+        restored.server.act("os-stop", then="SHUTOFF")
+        waiting = map(rig.pid_of, CONTROLLERS)
+    else:
+        crash(restored.server)
+        waiting = []
     restore, _ = start_cold_restore(alice, restored)
-    rig.services("kill", *victims)
+    with frozen(*waiting):
+        rig.services("kill", *victims)
     try:
         if victims != AGENTS:
             wait_for_more_points(watched.protection)
@@ -104,6 +126,7 @@ def last_started(what, subject):
 def test_a_killed_worker_and_a_job_killed_while_it_loads_are_started_again(alice, pair):
     watched, restored = pair
     os.kill(last_started("worker", watched.protection["id"]), signal.SIGKILL)
+    crash(restored.server)
     restore, offer = start_cold_restore(alice, restored)
     job = last_started("job", restore["id"])
     while '"state": "open"' in offer.read_text():
@@ -186,13 +209,11 @@ def test_a_dead_hosts_history_restores_on_another_and_its_writer_is_fenced(alice
     _, lost = pair
     host, protection = lost.server.host, lost.protection
     alice.point_now(protection)
-    frozen = [rig.pid_of(f"consnap-agent{host[-1]}"), last_started("worker", protection["id"])]
+    worker = last_started("worker", protection["id"])
     with contextlib.ExitStack() as revive:
         revive.callback(wait_for_the_service, alice)
         revive.callback(rig.services, "start", f"nova-{host}")
-        for pid in frozen:
-            os.kill(pid, signal.SIGSTOP)
-            revive.callback(os.kill, pid, signal.SIGCONT)
+        revive.enter_context(frozen(rig.pid_of(f"consnap-agent{host[-1]}"), worker))
         rig.services("kill", f"nova-{host}")
         earlier = rig.stored_points(protection)
         alice.wait_for_status(protection, "unknown")
@@ -211,8 +232,8 @@ def test_a_dead_hosts_history_restores_on_another_and_its_writer_is_fenced(alice
         wait_for_more_points(protection)
 
         # Only the worker wakes, so nothing but the store can tell it that it is out.
-        os.kill(frozen[1], signal.SIGCONT)
-        rig.wait_for(lambda: has_ended(frozen[1]), "the old worker to give up")
+        os.kill(worker, signal.SIGCONT)
+        rig.wait_for(lambda: has_ended(worker), "the old worker to give up")
     wait_for_more_points(protection)
     assert_sound(protection, earlier)
     assert alice.wait_for_status(protection, "protecting")
