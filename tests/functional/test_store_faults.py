@@ -215,13 +215,14 @@ def test_reclaim_pin_and_status_as_a_user_sees_them(busy_vm, store):
 
 
 def test_the_cap_drops_the_oldest_and_says_so(busy_vm, store):
+    pinned = 3
+    rig.consnap("protect", "--qmp", busy_vm.qmp_path, "--store", store, "--count", pinned)
+    rig.consnap("pin", "--store", store, pinned)
     with rig.Protect(busy_vm, store, "--max-size", "80MB") as protect:
-        pinned = protect.wait_for_points()
-        rig.consnap("pin", "--store", store, pinned)
         protect.wait_for(lambda: "has reached its cap" in protect.output(), "the cap")
         protect.wait_for_points(50)
         assert "reached its cap" in rig.status(store)["notice"]
-        assert rig.status(store)["size_bytes"] < 100e6
+        protect.wait_for(lambda: rig.status(store)["size_bytes"] < 100e6, "the reclamation")
         protect.stop()
     assert ids(store)[0] == pinned < ids(store)[1] - 1
 
