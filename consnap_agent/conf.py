@@ -10,7 +10,7 @@ from pathlib import Path
 
 from oslo_config import cfg
 
-from consnap_agent import units
+from consnap_agent import config_files, units
 from consnap_agent.errors import InvalidValue
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.reclaim.retention import Retention
@@ -153,18 +153,14 @@ def _read(files: Sequence[str]) -> dict[str, str]:
             for copy, path in copies.items():
                 Path(copy).write_bytes(_as_ascii(path))
             conf([], project="consnap", default_config_files=list(copies), default_config_dirs=[])
-            values = {
-                option.name: option.default if value in (None, "") else value
-                for group, options in _OPTIONS.items()
-                for option in options
-                for value in [conf[group][option.name]]
-            }
+            config_files.settle(conf, list_opts())
         except (cfg.Error, OSError) as error:
             cause = str(error)
             for copy, path in copies.items():
                 cause = cause.replace(copy, path)
             raise InvalidValue(f"cannot use the configuration: {cause}") from None
-    return {name: str(value) for name, value in values.items() if value is not None}
+    values = (item for group in _OPTIONS for item in conf[group].items())
+    return {name: str(value) for name, value in values if value is not None}
 
 
 def _flush_mode(text: Mapping[str, str]) -> FlushMode:

@@ -7,7 +7,8 @@ from typing import Any
 
 from oslo_config import cfg
 
-from consnap_agent.service import config_files, handover
+from consnap_agent import config_files
+from consnap_agent.service import handover
 
 GROUP = "agent"
 _OPTIONS: list[cfg.Opt] = [

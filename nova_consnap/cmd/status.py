@@ -9,8 +9,9 @@ from oslo_config import cfg
 from oslo_upgradecheck import upgradecheck
 from oslo_upgradecheck.upgradecheck import Code, Result
 
+from consnap_agent import config_files
 from consnap_agent.errors import ConSnapError
-from consnap_agent.service import config_files, daemon
+from consnap_agent.service import daemon
 from nova_consnap import conf
 from nova_consnap.db import migration
 from nova_consnap.db.database import Database

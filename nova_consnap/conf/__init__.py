@@ -7,7 +7,7 @@ from oslo_config import cfg
 from oslo_db import options as db_options
 from oslo_log import log
 
-from consnap_agent.service import config_files
+from consnap_agent import config_files
 from nova_consnap.conf import api, controller, nova, quota, reclamation
 
 _MODULES = (api, controller, nova, quota, reclamation)

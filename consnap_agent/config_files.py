@@ -1,4 +1,4 @@
-"""What oslo.config leaves to a service when it reads files that people have edited."""
+"""What oslo.config leaves to a program when it reads files that people have edited."""
 
 import contextlib
 from collections.abc import Iterable, Iterator, Sequence
