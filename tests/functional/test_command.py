@@ -113,7 +113,8 @@ def test_a_terminal_shows_progress_and_then_a_live_line(new_vm, store):
     screen, terminal = pty.openpty()
     command = [CONSNAP, "protect", "--qmp", vm.qmp_path, "--store", store, "--io-limit", "20MB"]
     output = b""
-    with subprocess.Popen([*command, "--count", "20"], stderr=terminal) as protect:
+    bounded = ["timeout", "--signal=KILL", str(PATIENCE), *command, "--count", "20"]
+    with subprocess.Popen(bounded, stderr=terminal) as protect:
         os.close(terminal)
         # A terminal has no end of file: reading fails once no one has it open.
         with contextlib.suppress(OSError):
