@@ -89,7 +89,7 @@ def test_a_kill_loses_no_point_and_leaves_no_restore_stuck(alice, pair, victims)
     watched, restored = pair
     earlier = [rig.stored_points(each.protection) for each in pair]
     if victims in (["rabbitmq"], ["mariadb"]):
-        # Nova never finishes a task that loses these midway, so it must have none: neither the
+        # Nova may never finish a task that loses these midway, so it must have none: neither the
         # stop that follows a crash, nor the reboot that a controller is about to ask for.
         restored.server.act("os-stop", then="SHUTOFF")
         waiting = map(rig.pid_of, CONTROLLERS)
