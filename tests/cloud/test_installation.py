@@ -1,8 +1,9 @@
 """The files in etc/, each given to the program that reads it, and the doctor on a compute host."""
 
-import contextlib
+import json
 import os
 import shutil
+import socket
 import stat
 import subprocess
 import sys
@@ -72,18 +73,22 @@ def test_the_alert_rules_fire_when_they_should():
 def test_uwsgi_serves_the_api(alice, folder, stack):
     # The cloud's own API has the same port on another address.
     url = "http://127.0.0.1:8790"
-    server = subprocess.Popen(
-        ["uwsgi", "--ini", installed_here(ETC / "uwsgi/consnap-api.ini", folder)]
-    )
+    settings, stats = installed_here(ETC / "uwsgi/consnap-api.ini", folder), folder / "stats"
+    server = subprocess.Popen(["uwsgi", "--ini", settings, "--stats", stats])
     stack.callback(server.wait)
     stack.callback(server.terminate)
 
-    def is_healthy():
+    # One worker can answer while the other still loads, and a stop then counts as a failed load.
+    def both_workers_accept():
         assert server.poll() is None
-        with contextlib.suppress(requests.ConnectionError):
-            return requests.get(f"{url}/healthcheck", timeout=rig.PATIENCE).ok
+        with socket.socket(socket.AF_UNIX) as client:
+            if client.connect_ex(str(stats)):
+                return False
+            with client.makefile() as report:
+                return [each["accepting"] for each in json.load(report)["workers"]] == [1, 1]
 
-    rig.wait_for(is_healthy, "uWSGI")
+    rig.wait_for(both_workers_accept, "uWSGI's workers")
+    assert requests.get(f"{url}/healthcheck", timeout=rig.PATIENCE).ok
     request = {"name": "through uWSGI", "interval": "1s", "retention": "all:1h"}
     policy = alice.session.post(f"{url}/v1/policies", json={"policy": request}).json()["policy"]
     assert alice.api.policies.get(policy["id"])["name"] == request["name"]
