@@ -58,11 +58,12 @@ def _rewind_directly(
 def rewind(
     address: Address, store: Store, settings: Settings, text: str, tell: Callable[[str], None]
 ) -> tuple[Point, Rewound]:
+    # Reading keeps reclamation off the point, from the moment that it is found.
     with store.reading() as history:
         point = selection.find(history, text)
-    with requests.sole_rewind(store):
-        while True:
-            if store.is_being_written() and (result := _ask_protection(address, store, point)):
-                return point, result
-            with contextlib.suppress(StoreInUse):
-                return point, _rewind_directly(address, store, settings, point, tell)
+        with requests.sole_rewind(store):
+            while True:
+                if store.is_being_written() and (result := _ask_protection(address, store, point)):
+                    return point, result
+                with contextlib.suppress(StoreInUse):
+                    return point, _rewind_directly(address, store, settings, point, tell)
