@@ -1,35 +1,37 @@
 """Asking a running protection for a point ahead of its time. The wish is a file in the store."""
 
+import contextlib
 import time
+from collections.abc import Iterator
 
 from consnap_agent.errors import StoreError
 from consnap_agent.store import names
 from consnap_agent.store.backend import Backend
+from consnap_agent.store.history import History
 from consnap_agent.store.records import Point
 from consnap_agent.store.store import Store
 
 _POLL_SECONDS = 0.05
 
 
-def ask(store: Store, patience_seconds: float) -> Point:
-    """Return a point that was taken after this call began, on this host."""
+@contextlib.contextmanager
+def ask(store: Store, patience_seconds: float) -> Iterator[tuple[History, Point]]:
+    """Give a point taken after this call began, on this host. It stays until the block ends."""
     store.check_exists()
-    try:
-        with store.backend.lock(names.WANTED_LOCK):
-            return _wish(store, patience_seconds)
-    except BlockingIOError:
-        raise StoreError("a point has been asked for already; wait for it") from None
-
-
-def _wish(store: Store, patience_seconds: float) -> Point:
-    asked_at, give_up_at = time.time_ns(), time.monotonic() + patience_seconds
-    store.backend.replace(names.WANTED, b"", durable=False)
-    while time.monotonic() < give_up_at:
-        with store.reading() as history:
-            newest = history.catalog.newest()
-        if newest and newest.taken_at >= asked_at:
-            return newest
-        time.sleep(_POLL_SECONDS)
+    with contextlib.ExitStack() as stack:
+        try:
+            stack.enter_context(store.backend.lock(names.WANTED_LOCK))
+        except BlockingIOError:
+            raise StoreError("a point has been asked for already; wait for it") from None
+        asked_at, give_up_at = time.time_ns(), time.monotonic() + patience_seconds
+        store.backend.replace(names.WANTED, b"", durable=False)
+        while time.monotonic() < give_up_at:
+            with store.reading() as history:
+                newest = history.catalog.newest()
+                if newest and newest.taken_at >= asked_at:
+                    yield history, newest
+                    return
+            time.sleep(_POLL_SECONDS)
     raise StoreError(f"no point was stored within {patience_seconds:g} s; it may still come")
 
 

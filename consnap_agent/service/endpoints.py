@@ -126,9 +126,7 @@ class Stores:
         with _refusing(self._pool):
             if not self._pool.store(store).is_being_written():
                 raise ConSnapError("no points are being taken; the protection's status says why")
-            point = on_demand.ask(self._pool.store(store), TAKE_SECONDS)
-        with self._reading(store) as history:
-            assert history
-            if pinned:
-                browsing.pin(history, point, name)
-            return browsing.describe(point, pins.read(history))
+            with on_demand.ask(self._pool.store(store), TAKE_SECONDS) as (history, point):
+                if pinned:
+                    browsing.pin(history, point, name)
+                return browsing.describe(point, pins.read(history))

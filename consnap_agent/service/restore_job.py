@@ -93,12 +93,13 @@ class _Job:
         """Failing that, the undo has the disks alone, from the safety point after the restart."""
         if self._state["undo_point"] or not self._store.is_being_written():
             return
-        with contextlib.suppress(ConSnapError):
-            point = on_demand.ask(self._store, _PATIENCE_SECONDS)
-            with self._store.reading() as history:
-                if point.id not in pins.read(history):
-                    pin = pins.Pin("before a restore", point.clock + UNDO_PERIOD)
-                    pins.add(self._store.backend, point.id, pin)
+        with (
+            contextlib.suppress(ConSnapError),
+            on_demand.ask(self._store, _PATIENCE_SECONDS) as (history, point),
+        ):
+            if point.id not in pins.read(history):
+                pin = pins.Pin("before a restore", point.clock + UNDO_PERIOD)
+                pins.add(self._store.backend, point.id, pin)
             self._state["undo_point"] = point.id
 
     def _load_in_place(self) -> None:
