@@ -5,7 +5,6 @@ with a stock QEMU command. The export's stream is read by the parser below.
 """
 
 import dataclasses
-import hashlib
 import re
 import struct
 import tempfile
@@ -43,7 +42,8 @@ class Contents:
 
 
 def _digest(page):
-    return hashlib.sha1(page, usedforsecurity=False).digest()
+    """SipHash, keyed for this process. SHA's vector code is slow in an emulated host."""
+    return hash(page)
 
 
 def _digests(file, start, size):

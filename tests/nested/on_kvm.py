@@ -83,7 +83,8 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
         time.sleep(60)
         protect.stop()
     drift = vm.clock_offset() - before
-    paused = sum(point["pause_ms"] for point in rig.points(store)[first:]) / 1000
+    with rig.open_store(store).reading() as history:
+        paused = sum(point.pause_ms for point in history.catalog.points(first)) / 1000
     assert vm.event_names() == []
     print(f"drift {drift:.3f} s, paused {paused:.3f} s")
     assert abs(drift) < 0.06 < paused
