@@ -10,6 +10,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from concurrent import futures
 from pathlib import Path
 
 import pytest
@@ -53,6 +54,19 @@ def host():
         yield vm
 
 
+def run_while_pressing_a_key(host, command):
+    """Emulated AMD-V now and then loses an interrupt, and the next one makes up for it.
+
+    QEMU's svm_helper.c changes the CPU's pending requests without their lock. If that loses the
+    one-shot timer's, no other comes, and the KVM guest keeps the CPU for ever.
+    """
+    with futures.ThreadPoolExecutor() as pool:
+        output = pool.submit(host.run, command, _PATIENCE)
+        while futures.wait([output], 0.25).not_done:
+            host.hmp("sendkey shift")
+    return output.result()
+
+
 @pytest.mark.timeout(_PATIENCE + 120)
 @pytest.mark.parametrize("name", [name for name in vars(on_kvm) if name.startswith("test_")])
 def test_under_kvm(host, each_qemu, name):
@@ -72,6 +86,8 @@ def test_under_kvm(host, each_qemu, name):
     command += [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
     command += ["-W", "ignore::pytest.PytestConfigWarning", "-s", f"tests/nested/on_kvm.py::{name}"]
     # The console's log is shown if the test never ends.
-    output = host.run(f"{shlex.join(map(str, command))} 2>&1 | tee /dev/ttyS0", _PATIENCE)
+    output = run_while_pressing_a_key(
+        host, f"{shlex.join(map(str, command))} 2>&1 | tee /dev/ttyS0"
+    )
     print(output)
     assert "1 passed" in output
