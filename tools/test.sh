@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 pytest=(.venv/bin/pytest -p no:cacheprovider)
-longest="test_under_kvm and two_vcpus"
+nested=tests/functional/test_nested_kvm.py
 
 # in_a_cloud ARGUMENT...: run pytest in a new cloud, and show ConSnap's logs if that fails.
 in_a_cloud() (
@@ -31,10 +31,10 @@ run_all() {
     trap 'rm -f "$log"' EXIT
     # The shell would have it ignore Ctrl-C.
     env --default-signal=INT tools/as-root.sh "${pytest[@]}" --durations 10 \
-        --ignore tests/unit --ignore tests/cloud -k "not ($longest)" &>"$log" &
+        --ignore tests/unit --ignore tests/cloud --ignore "$nested" &>"$log" &
     other=$!
     .venv/bin/tox run -q -e lint,types,unit || status=1
-    tools/as-root.sh "${pytest[@]}" --durations 10 tests/functional -k "$longest" || status=1
+    tools/as-root.sh "${pytest[@]}" --durations 10 "$nested" || status=1
     in_a_cloud tests/cloud --durations 10 || status=1
     wait $other || status=1
     cat "$log"
