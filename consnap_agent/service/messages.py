@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 AGENT_TOPIC = "consnap-agent"
 CONTROLLER_TOPIC = "consnap-controller"
@@ -30,6 +30,8 @@ class ServerDetails(TypedDict):
     # The network of each MAC address that the server has had
     networks: dict[str, str]
     security_groups: list[str]
+    # The ids of each MAC address's groups, or None for a port without port security
+    port_groups: NotRequired[dict[str, list[str] | None]]
 
 
 class Assignment(TypedDict):
@@ -119,6 +121,8 @@ class RestoreOrder(TypedDict):
 
 
 Phase = Literal["queued", "checking", "rewinding", "restarting", "loading", "done", "failed"]
+# What a server's disks hold: what they held before the restore, the point, or some of each
+Disks = Literal["unchanged", "restored", "mixed"]
 
 
 class RestoreState(TypedDict):
@@ -126,6 +130,7 @@ class RestoreState(TypedDict):
     method: Literal["rewind", "cold"] | None
     undo_point: int | None
     reason: str
+    disks: NotRequired[Disks]
 
 
 def store_name(protection_id: str, number: int) -> str:

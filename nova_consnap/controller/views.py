@@ -121,6 +121,7 @@ def restore(row: Row) -> Document:
         "progress": _PERCENT.get(row.phase, 100),
         "method": row.method,
         "reason": row.reason,
+        "disks": row.disks,
         "undo_point_id": row.undo_point_id,
         "undoes": row.undoes,
         "created_at": moment(row.created_at),

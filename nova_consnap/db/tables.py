@@ -118,6 +118,8 @@ restores = _table(
     _required("phase", sa.String(16)),
     sa.Column("method", sa.String(16)),
     _required("reason", sa.Text, default=""),
+    # What the server's disks hold, as far as is known: see `messages.Disks`
+    sa.Column("disks", sa.String(16)),
     sa.Column("undo_point_id", _BIG),
     sa.Column("undoes", _ID),
     _required("reboots", sa.Integer, default=0),
