@@ -19,6 +19,11 @@ _RESTORE = s.named(
         progress=s.described(s.COUNT, "In per cent, by phase"),
         method=s.nullable(s.choice("rewind", "cold")),
         reason=s.TEXT,
+        disks=s.described(
+            s.nullable(s.choice("unchanged", "restored", "mixed")),
+            "What the server's disks hold: what they held before, the point, or some of each. "
+            "Null while that is not known",
+        ),
         undo_point_id=s.nullable(s.COUNT),
         undoes=s.described(s.nullable(s.UUID), "The restore that this one undoes"),
         created_at=s.MOMENT,
