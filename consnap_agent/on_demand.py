@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 
-from consnap_agent.errors import StoreError
+from consnap_agent.errors import Cause, StoreError
 from consnap_agent.store import names
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.history import History
@@ -22,7 +22,9 @@ def ask(store: Store, patience_seconds: float) -> Iterator[tuple[History, Point]
         try:
             stack.enter_context(store.backend.lock(names.WANTED_LOCK))
         except BlockingIOError:
-            raise StoreError("a point has been asked for already; wait for it") from None
+            raise StoreError(
+                "a point has been asked for already; wait for it", cause=Cause.BUSY
+            ) from None
         asked_at, give_up_at = time.time_ns(), time.monotonic() + patience_seconds
         store.backend.replace(names.WANTED, b"", durable=False)
         while time.monotonic() < give_up_at:
@@ -32,7 +34,9 @@ def ask(store: Store, patience_seconds: float) -> Iterator[tuple[History, Point]
                     yield history, newest
                     return
             time.sleep(_POLL_SECONDS)
-    raise StoreError(f"no point was stored within {patience_seconds:g} s; it may still come")
+    raise StoreError(
+        f"no point was stored within {patience_seconds:g} s; it may still come", cause=Cause.BUSY
+    )
 
 
 def take_wish(backend: Backend) -> bool:

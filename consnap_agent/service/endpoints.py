@@ -7,7 +7,7 @@ from typing import Any
 from oslo_context.context import RequestContext
 
 from consnap_agent import on_demand
-from consnap_agent.errors import ConSnapError, InvalidValue, UnknownPoint
+from consnap_agent.errors import Cause, ConSnapError, InvalidValue, UnknownPoint
 from consnap_agent.service import browsing, hardware, refusals, rpc
 from consnap_agent.service.agent import Agent
 from consnap_agent.service.messages import (
@@ -33,7 +33,7 @@ def _refusing(pool: Pool) -> Iterator[None]:
         kind = next(
             (new for old, new in kinds.items() if isinstance(error, old)), refusals.Conflict
         )
-        raise kind(refusals.for_tenant(error, pool.root)) from None
+        raise kind(refusals.for_tenant(error, pool.root), cause=Cause.of(error)) from None
 
 
 @rpc.endpoint("work")

@@ -3,10 +3,32 @@
 import re
 from pathlib import Path
 
-from consnap_agent.errors import ConSnapError
+from consnap_agent.errors import Cause, ConSnapError
+
+_OPERATOR = "ask the operator"
+# A failure's own remedy is for whoever runs the host. These take its place for a tenant.
+_REMEDIES = {
+    Cause.QEMU_UNREACHABLE: f"if the server is running, {_OPERATOR}",
+    Cause.QEMU_FAILED: f"if this lasts, {_OPERATOR}",
+    Cause.NO_ENGINE: f"hard reboot the server once, and if that does not help, {_OPERATOR}",
+    Cause.UNSUPPORTED: f"if that is a volume or a port, detach it, and otherwise {_OPERATOR}",
+    Cause.STAGING_FULL: f"if this lasts, raise any I/O limit in the policy, or {_OPERATOR}",
+    Cause.STORE_FULL: f"{_OPERATOR} for more space",
+    Cause.STORE_FAILED: f"if this lasts, {_OPERATOR}",
+    Cause.STORE_IN_USE: f"if this lasts, {_OPERATOR}",
+}
 
 
 class Refusal(ConSnapError):
+    """The cause crosses RPC as a second argument, which an earlier release passes over."""
+
+    def __init__(self, *args: object, cause: Cause | None = None) -> None:
+        super().__init__(*args, *([cause.value] if cause else []))
+        self.cause = Cause.named(self.args[-1]) if len(self.args) > 1 else Cause.OTHER
+
+    def __str__(self) -> str:
+        return self.detail
+
     @property
     def detail(self) -> str:
         """The message alone: oslo.messaging adds a traceback to `str` of a remote exception."""
@@ -38,8 +60,13 @@ class Unavailable(Refusal):
 
 
 def for_tenant(message: object, store_root: Path) -> str:
-    """Leave out the host's paths, and the remedies that only its operator has."""
+    """Leave out the host's paths, and the remedies that only its operator has.
+
+    Given an error and not its text, it puts in the remedy that a tenant has for its cause.
+    """
     text = re.sub(f"'?{re.escape(str(store_root))}[^ ;:']*'? ?", "", str(message))
-    cause, *remedies = text.split("; ")
+    finding, *remedies = text.replace(" :", ":").split("; ")
+    if isinstance(message, BaseException) and (remedy := _REMEDIES.get(Cause.of(message))):
+        return f"{finding[:800]}; {remedy}"
     kept = [part for part in remedies if "`" not in part and " --" not in part]
-    return "; ".join([cause, *kept])[:1000]
+    return "; ".join([finding, *kept])[:1000]
