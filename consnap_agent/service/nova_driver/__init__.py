@@ -1,0 +1,1 @@
+"""What the agent and the Nova driver tell each other through the handover folder."""
