@@ -52,6 +52,11 @@ class Domains:
             and state[1] != libvirt.VIR_DOMAIN_PAUSED_STARTING_UP
         )
 
+    def is_running(self, uuid: str) -> bool:
+        """A domain that is being ended has its id still, and is neither paused nor running."""
+        state = self._ask(uuid, "state") or (None,)
+        return bool(state[0] == virt.bindings().VIR_DOMAIN_RUNNING)
+
     def disk_size(self, uuid: str, target: str) -> int | None:
         """Return None if libvirt cannot tell, as for a network disk of a domain that is off."""
         with contextlib.suppress(MonitorError):
