@@ -68,6 +68,7 @@ class Capturer:
         self._flush = flush
         self._paced = True
         self._bulk = False
+        self._spend: Callable[[int], None] | None = None
         self._engine_shape: Shape | None = None
 
     def hurry(self) -> None:
@@ -82,10 +83,14 @@ class Capturer:
         *,
         stay_paused: bool = False,
         kind: Kind = Kind.TIMED,
+        spend: Callable[[int], None] | None = None,
     ) -> Epoch:
-        """`observe` sees each event before the store does."""
+        """`observe` sees each event before the store does.
+
+        `spend` is told the size of each write, and may raise an OSError as the store would.
+        """
         started = time.monotonic_ns()
-        self._paced = kind == Kind.TIMED
+        self._paced, self._spend = kind == Kind.TIMED, spend
         epoch = self._run_epoch(observe, stay_paused)
         if epoch.end.outcome == "complete":
             # A longer time between two points is a gap in the history.
@@ -101,7 +106,7 @@ class Capturer:
 
     def catch_up(self, *, stopped: bool) -> Epoch:
         """Store what has changed, at full speed, and leave it for the next point to commit."""
-        self._paced = False
+        self._paced, self._spend = False, None
         self.engine.suspend(0)
         return self._run_epoch(lambda event: None, stopped)
 
@@ -148,6 +153,8 @@ class Capturer:
             started = time.monotonic_ns()
             quick = self._bulk and not (self._paced and self._flush.mode != FlushMode.OFF)
             size = self.writer.put(event.region, event.units, event.rows, quick=quick)
+            if self._spend:
+                self._spend(size)
             if event.region.kind == "disk" and self._flush.mode == FlushMode.ADAPTIVE:
                 # Reading the clusters took from the guest's disk too.
                 size += event.size

@@ -13,6 +13,8 @@ class Cause(enum.StrEnum):
     OTHER = "other"
     # Of a request
     INVALID_VALUE = "invalid_value"
+    NAME_TAKEN = "name_taken"
+    SERVER_UNFIT = "server_unfit"
     UNKNOWN_POINT = "unknown_point"
     REWIND_FAILED = "rewind_failed"
     INCOMPATIBLE = "incompatible"
@@ -41,6 +43,7 @@ class Cause(enum.StrEnum):
     # Of a project's quotas
     STORAGE_QUOTA = "storage_quota"
     INTERVAL_QUOTA = "interval_quota"
+    PROTECTIONS_QUOTA = "protections_quota"
     # Of the cloud
     SERVER_DELETED = "server_deleted"
     NO_AGENT = "no_agent"

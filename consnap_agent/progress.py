@@ -31,6 +31,16 @@ class Progress:
     store_size: int = 0
     # Why points are not coming as they should; empty when they are.
     trouble: str = ""
+    # The trouble's `Cause`, and how long points have not come
+    cause: str = ""
+    troubled_for: int = 0
+    # Why points come late, and its `Cause`; empty unless `is_behind`
+    delay: str = ""
+    delay_cause: str = ""
+    # How the cap cuts the retention short, if it does
+    shortfall: str = ""
+    # About the size that the store needs for a point that is waiting for room
+    wanted_room: int = 0
     # The latest news of the engine, of reclamation or of a rewind
     notice: str = ""
     address: str = ""
@@ -40,6 +50,11 @@ class Progress:
     epoch_bytes_done: int = 0
     epoch_bytes: int = 0
     updated_at: int = 0
+
+    def is_behind(self) -> bool:
+        """Short intervals jitter, so they may stretch to twice their length. Others a quarter."""
+        leeway = min(self.interval, max(self.interval // 4, 5 * SECOND))
+        return self.achieved_interval > max(self.interval + leeway, SECOND // 4)
 
     def is_stale(self) -> bool:
         return abs(time.time_ns() - self.updated_at) > 5 * SECOND

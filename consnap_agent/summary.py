@@ -4,8 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from consnap_agent.reclaim import projection
 from consnap_agent.reclaim.reclaimer import SLACK
-from consnap_agent.reclaim.retention import FOREVER, Retention
+from consnap_agent.reclaim.retention import Retention
 from consnap_agent.store.records import Records
 from consnap_agent.units import MILLISECOND
 
@@ -49,28 +50,6 @@ def shares(points: Records, retention: Retention | None) -> list[Share]:
 
 
 def projected_size(points: Records, retention: Retention) -> int | None:
-    """Estimate the size once every tier is full, or return None if it has no bound.
-
-    A tier's points are taken to be like those that it has already. Before it has any, they are
-    taken to be the sum of the finer ones that they merge, up to the whole VM: an upper estimate.
-    """
-    if len(points) < 3 or retention.tiers[-1].horizon == FOREVER:
-        return None
-    sizes, spans = points["stored_bytes"][1:].astype(float), np.diff(points["clock"])
-    steady = points["gap_ms"][1:] == 0
-    recent = np.flatnonzero(steady)[-100:]
-    if not len(recent):
-        return None
-    whole_vm = total = float(points["stored_bytes"][0])
-    span = float(np.median(spans[recent]))
-    size = float(sizes[recent][spans[recent] <= 2 * span].mean())
-
-    covered = 0
-    for tier in retention.tiers:
-        if tier.granularity > span:
-            alike = steady & (np.abs(spans - tier.granularity) < tier.granularity / 4)
-            merged = min(size * tier.granularity / span, max(whole_vm, size))
-            span, size = tier.granularity, float(sizes[alike].mean()) if alike.any() else merged
-        total += size * (tier.horizon - covered) / span
-        covered = tier.horizon
-    return int(total * (1 + SLACK))
+    """Estimate the size once every tier is full, or return None if it has no bound."""
+    live = projection.live_size(points, retention) if len(points) >= 3 else None
+    return None if live is None else int(live * (1 + SLACK))

@@ -1,6 +1,7 @@
 """Showing a protection's progress."""
 
 import contextlib
+import math
 import shutil
 import time
 from typing import TextIO
@@ -9,6 +10,8 @@ from consnap_agent.progress import Progress
 from consnap_agent.units import format_duration, format_size
 
 _LOG_PERIOD_SECONDS = 5
+# For news whose figures keep changing
+_REMINDER_SECONDS = 60
 
 
 def describe(progress: Progress) -> str:
@@ -27,6 +30,8 @@ def describe(progress: Progress) -> str:
     parts.append(f"store {format_size(progress.store_size)}")
     if progress.late:
         parts.append(f"{progress.late} late")
+    if progress.shortfall:
+        parts.append("cut short by the cap")
     return ", ".join(parts)
 
 
@@ -37,6 +42,7 @@ class LiveLine:
         self._stream = stream
         self._terminal = stream.isatty()
         self._trouble = self._notice = ""
+        self._reminded_at: dict[str, float] = {}
         self._first_point = True
         self._logged_at = -float(_LOG_PERIOD_SECONDS)
 
@@ -50,6 +56,11 @@ class LiveLine:
         if self._terminal:
             self._write("\r\x1b[K")
 
+    def _remind(self, topic: str, text: str, now: float) -> None:
+        if text and now - self._reminded_at.get(topic, -math.inf) >= _REMINDER_SECONDS:
+            self._reminded_at[topic] = now
+            self._write(f"{text}\n")
+
     def show(self, progress: Progress) -> None:
         self.clear()
         if progress.trouble != self._trouble:
@@ -61,6 +72,8 @@ class LiveLine:
             self._write(progress.notice and f"{progress.notice}\n")
 
         now = time.monotonic()
+        self._remind("cap", progress.shortfall, now)
+        self._remind("delay", progress.delay and f"points are late: {progress.delay}", now)
         if self._terminal:
             self._write(describe(progress)[: shutil.get_terminal_size().columns - 1])
         elif now - self._logged_at >= _LOG_PERIOD_SECONDS or (

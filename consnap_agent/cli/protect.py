@@ -40,3 +40,5 @@ class Protect(common.StoreCommand):
             line.clear()
         progress = protection.progress
         self.say(live_line.describe(progress) if progress.points else "no point was taken")
+        if progress.shortfall:
+            self.say(progress.shortfall)

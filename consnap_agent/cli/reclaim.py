@@ -29,6 +29,8 @@ class Reclaim(common.StoreCommand):
                 f"would drop {plan.dropped.sum()} points and keep {plan.keep.sum()}, freeing "
                 f"about {format_size(freed)} ({freed} bytes)"
             )
+            if plan.shed:
+                self.say(f"{plan.shed} of them would go only because of the cap")
             return
 
         pace = reclaimer.paced_by(settings.flush_controller())
@@ -37,5 +39,5 @@ class Reclaim(common.StoreCommand):
             f"dropped {outcome.dropped} points and kept {outcome.kept}, freeing "
             f"{format_size(outcome.freed_bytes)}; the store holds {format_size(outcome.size)}"
         )
-        if news := outcome.cap_news():
+        for news in filter(None, (outcome.cap_news(), outcome.shortfall)):
             self.say(news)

@@ -7,7 +7,9 @@ from cliff import columns, show
 
 from consnap_agent import summary, times
 from consnap_agent.cli import common
+from consnap_agent.errors import Cause
 from consnap_agent.progress import Progress
+from consnap_agent.reclaim import cuts
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.store import intent
 from consnap_agent.store.records import Kind
@@ -32,17 +34,24 @@ def _size(size: int | None) -> _Field:
     return _Field(size, "" if size is None else format_size(size))
 
 
-def _state(store: Store, progress: Progress) -> tuple[str, str]:
+def _state(store: Store, progress: Progress, shortfall: str) -> tuple[str, str, str]:
+    """Return the state, its cause and its reason."""
     if rewind := intent.read(store.backend):
-        return "rewinding", (
+        reason = (
             f"a rewind to point {rewind.target} is under way, or was cut short; `consnap protect` "
             "or `consnap rewind` finishes it"
         )
+        return "rewinding", Cause.BUSY, reason
     if not store.is_being_written():
-        return "stopped", ""
+        return "stopped", "", ""
     if progress.is_stale():
-        return "stalled", "the protection has stopped reporting; it is frozen, or its store is full"
-    return "waiting" if progress.trouble else "protecting", progress.trouble
+        reason = "the protection has stopped reporting; it is frozen, or its store is full"
+        return "stalled", Cause.WORKER_SILENT, reason
+    if progress.trouble:
+        return "waiting", progress.cause or Cause.OTHER, progress.trouble
+    if shortfall:
+        return "limited", Cause.CAP_TOO_SMALL, shortfall
+    return "protecting", progress.delay_cause, progress.delay and f"late: {progress.delay}"
 
 
 def _gaps(gaps: list[summary.Gap]) -> _Field:
@@ -78,21 +87,29 @@ class Status(common.StoreCommand, show.ShowOne):
 
     def take_action(self, parsed_args: argparse.Namespace) -> tuple[Sequence[str], Iterable[Any]]:
         store = common.open_store(parsed_args)
+        store.check_exists()
+        progress = Progress.read(store.backend)
+        own = Retention.parse(progress.retention) if progress.retention else None
+        retention = common.settings(parsed_args).retention
+        if parsed_args.retain is None and own:
+            retention = own
         with store.reading() as history:
             points, newest = history.catalog.all_records(), history.catalog.newest()
+            cut = None
+            if own and progress.max_size:
+                cut = cuts.Shortfall.find(history, own, progress.max_size)
         points = points[points["kind"] != Kind.HIDDEN]
-        progress = Progress.read(store.backend)
-        retention = common.settings(parsed_args).retention
-        if parsed_args.retain is None and progress.retention:
-            retention = Retention.parse(progress.retention)
 
-        state, reason = _state(store, progress)
+        shortfall = cut.explain("--max-size") if cut else ""
+        state, cause, reason = _state(store, progress, shortfall)
+        reach = cut.reach if cut else newest and newest.clock - int(points["clock"][0])
         age = newest and time.time_ns() - newest.taken_at
         gaps = summary.gaps(points)
         fields = {
             "vm": str(store.header.vm),
             "state": state,
             "reason": reason,
+            "cause": str(cause),
             "engine": progress.engine,
             "notice": progress.notice,
             "points": len(points),
@@ -106,11 +123,14 @@ class Status(common.StoreCommand, show.ShowOne):
             "gap_count": len(gaps),
             "gaps": _gaps(gaps),
             "retention": str(retention or ""),
+            "history_s": reach and round(reach / SECOND, 3),
+            "shortfall": shortfall,
             "tiers": _tiers(summary.shares(points, retention)),
             "size_bytes": _size(store.size()),
             "projected_bytes": _size(
                 summary.projected_size(points, retention) if retention else None
             ),
             "max_bytes": _size(progress.max_size or None),
+            "needed_bytes": _size((cut and cut.needed) or None),
         }
         return list(fields), list(fields.values())

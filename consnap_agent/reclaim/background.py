@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 # Reclamation may write up to twice what is captured, so it gets that share of the allowance.
 _RATE_SHARE = 2 / 3
 _RESTART_SECONDS = 5
-_FAILED = "reclamation failed: "
 
 
 class BackgroundReclaimer:
@@ -55,6 +54,7 @@ class BackgroundReclaimer:
         self._period = min(max(shortest / 4 / SECOND, 1), 60)
         self._process: subprocess.Popen[bytes] | None = None
         self._busy = False
+        self._failure = ""
         self._due = self._earliest = 0.0
 
     def _start(self) -> None:
@@ -93,7 +93,10 @@ class BackgroundReclaimer:
         except (EOFError, OSError):
             self.close()
             self._due = self._earliest = now + _RESTART_SECONDS
-            progress.notice = f"{_FAILED}its process ended, and will be started again"
+            self._fail("its process ended, and will be started again")
+
+    def _fail(self, reason: str) -> None:
+        self._progress.notice = self._failure = f"reclamation failed: {reason}"
 
     def _finish(self, message: dict[str, Any], now: float) -> None:
         progress = self._progress
@@ -101,11 +104,11 @@ class BackgroundReclaimer:
         self._busy, self._earliest = False, now + max(0.25, message["cpu_seconds"])
         self._due = now + max(self._period, 4 * message["cpu_seconds"])
         if "error" in message:
-            progress.notice = _FAILED + message["error"]
+            self._fail(message["error"])
             return
         outcome = Outcome(**message["outcome"])
-        progress.store_size = outcome.size
-        if outcome.cap_news() or progress.notice.startswith(_FAILED):
+        progress.store_size, progress.shortfall = outcome.size, outcome.shortfall
+        if outcome.cap_news() or progress.notice == self._failure:
             progress.notice = outcome.cap_news()
 
     def close(self) -> None:

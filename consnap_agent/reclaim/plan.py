@@ -36,6 +36,8 @@ class Plan:
     retention: Retention | None
     # Points that the retention wants, but that the cap has no room for
     shed: int = 0
+    # The row of the newest of those, or -1
+    last_shed: int = -1
 
     @property
     def dropped(self) -> Mask:
@@ -50,6 +52,7 @@ class Plan:
         shed = ~self.fixed[kept] & (np.cumsum(frees) - frees < sizes.sum() - budget)
         self.keep[kept[shed]] = False
         self.shed += int(shed.sum())
+        self.last_shed = int(kept[shed].max(initial=self.last_shed))
         return int(frees[shed].sum())
 
     def reasons(self) -> Iterator[tuple[int, int, str]]:

@@ -5,8 +5,9 @@ import dataclasses
 import errno
 import time
 
-from consnap_agent.errors import StoreError
+from consnap_agent.errors import Cause, StoreError
 from consnap_agent.flush import FlushController
+from consnap_agent.reclaim import cuts
 from consnap_agent.reclaim.compaction import Compaction
 from consnap_agent.reclaim.merge import Merger
 from consnap_agent.reclaim.plan import Plan, make_plan
@@ -19,8 +20,6 @@ from consnap_agent.units import SECOND
 
 # Dead data may amount to this share of the live before any is copied. Less would cost writes.
 SLACK = 1 / 6
-# At the cap, the points are cut back to this share of it.
-_CAP_SHARE = 0.78
 _SLACKS_AT_CAP = (SLACK, SLACK, 0.05, 0.02)
 _WAIT_SECONDS = 0.05
 
@@ -34,12 +33,14 @@ class Outcome:
     freed_bytes: int = 0
     size: int = 0
     over_cap: bool = False
+    # How the cap cuts the retention short, if it does, now or from before
+    shortfall: str = ""
 
     def cap_news(self) -> str:
         if self.over_cap:
             return (
                 "the store is over its cap, and its pinned points and the newest are never "
-                "dropped; raise --max-size, or unpin points"
+                "dropped; raise --max-size, or unpin points if it has any"
             )
         if self.shed:
             return "the store has reached its cap, so its oldest points are being dropped early"
@@ -66,8 +67,15 @@ def preview(store: Store, retention: Retention | None, max_size: int | None) -> 
             Merger(history, plan, lambda point_id, entries: (0, 0))
         freed = max(before - int(sizes[plan.keep].sum()), 0)
         if max_size and store.size() - freed > max_size:
-            freed += plan.fit(int(max_size * _CAP_SHARE))
+            freed += plan.fit(int(max_size * cuts.CAP_SHARE))
         return plan, freed
+
+
+def _needed_cap(plan: Plan) -> int:
+    kept = plan.table[plan.keep]
+    # A pinned point costs what the next one has replaced of it.
+    pinned_size = int(kept["stored_bytes"][1:][plan.fixed[plan.keep][:-1]].sum())
+    return cuts.needed_cap(kept, plan.retention, pinned_size)
 
 
 class _Reclamation:
@@ -78,6 +86,7 @@ class _Reclamation:
         self._retention = retention
         self._pack_size = reserve.file_size(store.backend)
         self._short_of_space = False
+        self._needed = 0
         self.nothing_to_shed = False
 
     def _sealed(self) -> int:
@@ -85,30 +94,52 @@ class _Reclamation:
         newest = self.workspace.snapshot().catalog.newest()
         return pages.segment_of(newest.end) - self._store.is_being_written() if newest else 0
 
-    def _try(self, budget: int | None, slack: float) -> None:
+    def _record_cut(self, plan: Plan, cap: int, needed: int) -> None:
+        backend, table = self._store.backend, plan.table
+        kept_size = int(table["stored_bytes"][plan.keep].sum())
+        is_crowded = self.nothing_to_shed and kept_size > cap * cuts.CAP_SHARE
+        if not (plan.shed or is_crowded):
+            return
+        earlier = cuts.Cut.read(backend)
+        # If nothing was there to shed, the newest point is the first that will be.
+        last = table[plan.last_shed if plan.shed else plan.keep.nonzero()[0][-1]]
+        # A later pass of this reclamation sees fewer points than its first did.
+        self._needed = self._needed or needed or (earlier.needed if earlier else 0)
+        cuts.Cut(
+            cap=cap,
+            point=int(last["id"]),
+            clock=int(last["clock"]),
+            fixed_size=kept_size if is_crowded else 0,
+            needed=self._needed and max(self._needed, cuts.round_up(1.25 * cap)),
+        ).write(backend)
+
+    def _try(self, cap: int | None, slack: float) -> None:
         workspace = self.workspace
         workspace.sweep()
         sealed = self._sealed()
         history = workspace.snapshot()
         plan = make_plan(history, self._retention)
-        if budget is not None:
-            plan.fit(budget)
         if not plan.keep.any():
             return
+        if cap:
+            needed = _needed_cap(plan)
+            plan.fit(int(cap * cuts.CAP_SHARE))
 
         Thinning(workspace, history, plan, sealed).run(tidy_index=not self._short_of_space)
         self.outcome.dropped += int(plan.dropped.sum())
         self.outcome.shed += plan.shed
         self.outcome.kept = int(plan.keep.sum())
         self.nothing_to_shed = bool((plan.keep == plan.fixed).all())
+        if cap:
+            self._record_cut(plan, cap, needed)
         del plan
         workspace.sweep()
         Compaction(workspace, sealed, self._pack_size).run(slack)
 
-    def run(self, budget: int | None, slack: float) -> None:
+    def run(self, cap: int | None, slack: float) -> None:
         while True:
             try:
-                self._try(budget, 0.02 if self._short_of_space else slack)
+                self._try(cap, 0.02 if self._short_of_space else slack)
                 return
             except Outdated:
                 continue
@@ -119,7 +150,8 @@ class _Reclamation:
                     self.workspace.sweep()
                     raise StoreError(
                         f"the store {self._store} is too full to reclaim, even with its reserve; "
-                        "free some room on its file system, or keep fewer points"
+                        "free some room on its file system, or keep fewer points",
+                        cause=Cause.STORE_FULL,
                     ) from None
                 self._short_of_space = True
                 reserve.release(self._store.backend)
@@ -139,9 +171,16 @@ def reclaim(
         reclamation.run(None, SLACK)
         for slack in _SLACKS_AT_CAP:
             if max_size and store.size() > max_size:
-                reclamation.run(int(max_size * _CAP_SHARE), slack)
+                reclamation.run(max_size, slack)
 
-        pins.remove_stale(reclamation.workspace.snapshot())
+        # Points may have been unpinned since.
+        if (cut := cuts.Cut.read(store.backend)) and cut.fixed_size > store.size():
+            dataclasses.replace(cut, fixed_size=0).write(store.backend)
+
+        history = reclamation.workspace.snapshot()
+        pins.remove_stale(history)
+        if retention and max_size and (found := cuts.Shortfall.find(history, retention, max_size)):
+            reclamation.outcome.shortfall = found.explain("--max-size")
         # If there is no room for it yet, the writer waits until there is.
         with contextlib.suppress(OSError):
             reserve.restore(store.backend)

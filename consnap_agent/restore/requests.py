@@ -9,7 +9,7 @@ import secrets
 import time
 from collections.abc import Iterator
 
-from consnap_agent.errors import ConSnapError, Incompatible, RewindFailed
+from consnap_agent.errors import Cause, ConSnapError, Incompatible, RewindFailed
 from consnap_agent.progress import Progress
 from consnap_agent.restore.rewind import Rewound
 from consnap_agent.store import documents, names
@@ -35,7 +35,9 @@ def sole_rewind(store: Store) -> Iterator[None]:
         try:
             stack.enter_context(store.backend.lock(names.REQUEST_LOCK))
         except BlockingIOError:
-            raise RewindFailed("another rewind of this VM is under way; wait for it") from None
+            raise RewindFailed(
+                "another rewind of this VM is under way; wait for it", cause=Cause.BUSY
+            ) from None
         store.backend.delete(names.REQUEST)
         yield
 
@@ -52,14 +54,15 @@ def ask(store: Store, request: Request) -> Rewound | None:
             if reply.get("token") == request.token:
                 if "error" in reply:
                     kind = Incompatible if reply.get("incompatible") else RewindFailed
-                    raise kind(reply["error"])
+                    raise kind(reply["error"], cause=Cause.named(reply.get("cause", kind.cause)))
                 return Rewound(**reply["result"])
             if not running:
                 return None
             overdue = time.monotonic() > give_up_at and backend.exists(names.REQUEST)
             if overdue and Progress.read(backend).is_stale():
                 raise RewindFailed(
-                    "the `consnap protect` of this store does not answer; end it, and rewind again"
+                    "the `consnap protect` of this store does not answer; end it, and rewind again",
+                    cause=Cause.WORKER_SILENT,
                 )
             time.sleep(_POLL_SECONDS)
     finally:
@@ -81,6 +84,10 @@ def answer(backend: Backend, request: Request, result: Rewound | ConSnapError) -
     reply: dict[str, object] = (
         {"result": vars(result)}
         if isinstance(result, Rewound)
-        else {"error": str(result), "incompatible": isinstance(result, Incompatible)}
+        else {
+            "error": str(result),
+            "incompatible": isinstance(result, Incompatible),
+            "cause": result.cause,
+        }
     )
     backend.replace(names.REPLY, documents.encode(reply | {"token": request.token}), durable=False)
