@@ -7,7 +7,7 @@ from pathlib import Path
 
 from oslo_log import log
 
-from consnap_agent.errors import ConSnapError, MonitorError
+from consnap_agent.errors import Cause, ConSnapError, MonitorError
 from consnap_agent.service import allowance, hardware, health, refusals, rpc
 from consnap_agent.service.assignments import Assignments
 from consnap_agent.service.children import Setup
@@ -51,6 +51,7 @@ class Agent:
         self._has_looked = False
         self._libvirt_failure = ""
         self._claimed: dict[str, tuple[Assignment, bool]] = {}
+        self._extents: dict[str, Extent] = {}
         self._guard_at = self._report_at = 0.0
         self._reported: object = None
 
@@ -93,7 +94,13 @@ class Agent:
         shares = allowance.share(self._io_limit, limits | {_RECLAMATION: None})
         wanted = {
             store: Wanted(
-                each, id, Pace(interval=each["policy"]["interval"], io_limit=shares[store])
+                each,
+                id,
+                Pace(
+                    interval=each["policy"]["interval"],
+                    io_limit=shares[store],
+                    room=each.get("room"),
+                ),
             )
             for store, (each, id) in running.items()
         }
@@ -102,31 +109,45 @@ class Agent:
         self.reclamations.attend(shares[_RECLAMATION])
         if time.monotonic() >= self._guard_at:
             self._guard_at = time.monotonic() + _GUARD_SECONDS
-            self.reclamations.guard(owned, shares[_RECLAMATION])
+            workers = self.workers.by_store.items()
+            waiting = [store for store, w in workers if w.progress and w.progress.wanted_room]
+            self.reclamations.guard(owned, shares[_RECLAMATION], waiting)
 
-    def _state(self, assignment: Assignment) -> tuple[str, str]:
+    def _condition(self, assignment: Assignment) -> health.Condition:
         if self._libvirt_failure:
-            return "blocked", "libvirt does not answer on the server's host"
+            reason = "libvirt does not answer on the server's host"
+            return health.Condition("blocked", Cause.QEMU_UNREACHABLE, reason)
         is_running = bool(self._domain_ids.get(assignment["server_id"]))
-        return health.judge(assignment, is_running, self.workers.by_store.get(assignment["store"]))
+        return health.assess(assignment, is_running, self.workers.by_store.get(assignment["store"]))
 
-    def _summary(self, assignment: Assignment) -> Summary:
-        store, (state, reason) = assignment["store"], self._state(assignment)
+    def _summary(self, assignment: Assignment, no_cold_restore: str) -> Summary:
+        pool, store, policy = self.setup.pool, assignment["store"], assignment["policy"]
+        condition = self._condition(assignment)
         try:
-            extent = self.setup.pool.extent(store)
+            extent = pool.extent(store)
+            cut = pool.cut(store, policy["retention"], policy["max_size"])
+            self._extents[store] = extent
         except (ConSnapError, OSError) as error:
-            extent = Extent(size=0, oldest_at=None, newest_at=None, newest_id=None)
-            state, reason = "blocked", str(error)
+            # A store that cannot be read still takes its part of the quota.
+            nothing = Extent(size=0, oldest_at=None, newest_at=None, newest_id=None)
+            extent, cut = self._extents.get(store, nothing), None
+            cause = Cause.STORE_FAILED if isinstance(error, OSError) else error.cause
+            condition = health.Condition("blocked", cause, str(error))
         worker = self.workers.by_store.get(store)
         progress = worker.progress if worker else None
         return Summary(
             **extent,
             store=store,
-            state=state,
-            reason=refusals.for_tenant(reason, self.setup.pool.root),
+            state=condition.state,
+            reason=refusals.for_tenant(condition.as_error, pool.root),
+            cause=str(condition.cause or ""),
             engine=(progress and progress.engine) or None,
             achieved_interval=(progress and progress.achieved_interval) or None,
             pause=(progress and progress.pause) or None,
+            room=assignment.get("room"),
+            wanted_room=progress.wanted_room if progress else 0,
+            cut=cut,
+            no_cold_restore=no_cold_restore,
         )
 
     def _is_doubtful(self, assignment: Assignment) -> bool:
@@ -146,10 +167,14 @@ class Agent:
             self.reclamations.finished.popleft()
 
         assignments, domain_ids = list(self.assignments.by_store.values()), self._domain_ids
-        news = domain_ids, [(each["store"], self._state(each)[0]) for each in assignments]
+        fault = ""
+        states = [(each["store"], *self._condition(each)[:2]) for each in assignments]
+        news = domain_ids, states, self.reclamations.cut, fault
         if news == self._reported and time.monotonic() < self._report_at:
             return
         assigned = {each["server_id"] for each in assignments}
+        stores = {each["store"] for each in assignments}
+        self._extents = {s: extent for s, extent in self._extents.items() if s in stores}
         capacity, free = self.setup.pool.space()
         report = Report(
             host=self.setup.host,
@@ -161,10 +186,11 @@ class Agent:
                 engine=self._engine,
                 libvirt=not self._libvirt_failure,
                 userfaultfd=self.setup.userfaultfd is not None,
+                driver=not fault,
             ),
             period=self._report_seconds * SECOND,
             digest=self.assignments.digest(),
-            summaries=list(map(self._summary, assignments)),
+            summaries=[self._summary(each, fault) for each in assignments],
             doubtful=[each["server_id"] for each in assignments if self._is_doubtful(each)],
             strangers=[uuid for uuid, id in domain_ids.items() if id and uuid not in assigned],
             leases=self.reclamations.leases(),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from consnap_agent.errors import InvalidValue
+from consnap_agent.errors import Cause, InvalidValue
 from consnap_agent.machine import PAGE_SIZE
 from consnap_agent.store import pins
 from consnap_agent.store.history import History
@@ -28,6 +28,8 @@ def describe(point: Point, pinned: dict[int, pins.Pin]) -> dict[str, Any]:
         "stored_bytes": point.stored_bytes,
         "pinned": point.id in pinned,
         "name": pinned[point.id].name if point.id in pinned else "",
+        # A restore's pin does, and a user's does not.
+        "lapses": point.id in pinned and pinned[point.id].expires is not None,
     }
 
 
@@ -110,5 +112,7 @@ def pin(history: History, point: Point, name: str | None) -> None:
     if name is None:
         name = pinned.get(point.id, pins.Pin()).name
     elif name and any(p.name == name for other, p in pinned.items() if other != point.id):
-        raise InvalidValue(f"another point is named {name!r}; choose another name")
+        raise InvalidValue(
+            f"another point is named {name!r}; choose another name", cause=Cause.NAME_TAKEN
+        )
     pins.add(history.backend, point.id, pins.Pin(name))

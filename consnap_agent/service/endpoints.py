@@ -126,7 +126,10 @@ class Stores:
         with _refusing(self._pool):
             if not self._pool.store(store).is_being_written():
                 raise ConSnapError("no points are being taken; the protection's status says why")
-            with on_demand.ask(self._pool.store(store), TAKE_SECONDS) as (history, point):
+            with on_demand.ask(self._pool.store(store), TAKE_SECONDS, within_room=True) as (
+                history,
+                point,
+            ):
                 if pinned:
                     browsing.pin(history, point, name)
                 return browsing.describe(point, pins.read(history))

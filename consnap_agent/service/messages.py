@@ -8,7 +8,8 @@ AGENT_TOPIC = "consnap-agent"
 CONTROLLER_TOPIC = "consnap-controller"
 # A queue of their own, so that no tenant waits behind a backlog of them
 REPORT_TOPIC = "consnap-reports"
-# 1.0: the first
+# 1.0: the first. A key that is NotRequired came later, and a peer without it passes it over, so it
+# needs no new version. `Extent` can take none: controllers store all its keys.
 RPC_VERSION = "1.0"
 
 
@@ -49,6 +50,8 @@ class Assignment(TypedDict):
     created_at: int
     details: ServerDetails
     policy: Policy
+    # The most that the store may take, by the project's quota. It is no part of the label.
+    room: NotRequired[int | None]
 
 
 class Extent(TypedDict):
@@ -60,6 +63,15 @@ class Extent(TypedDict):
     newest_id: int | None
 
 
+class Cut(TypedDict):
+    """How the cap cuts a store's history short: see `cuts.Shortfall`."""
+
+    cap: int
+    reach: int
+    fixed_size: int
+    needed: int
+
+
 class Summary(Extent):
     store: str
     state: str
@@ -68,12 +80,22 @@ class Summary(Extent):
     engine: str | None
     achieved_interval: int | None
     pause: int | None
+    # The reason's `errors.Cause`, or nothing
+    cause: NotRequired[str]
+    # The assignment's, and about the size that the store needs for a point that waits for room
+    room: NotRequired[int | None]
+    wanted_room: NotRequired[int]
+    cut: NotRequired[Cut | None]
+    # Why a cold restore would fail on this host, or nothing
+    no_cold_restore: NotRequired[str]
 
 
 class Abilities(TypedDict):
     engine: str
     libvirt: bool
     userfaultfd: bool
+    # Whether Nova has ConSnap's driver, and that can read the handover folder
+    driver: NotRequired[bool]
 
 
 class Report(TypedDict):
@@ -110,6 +132,9 @@ class Reclaimed(TypedDict):
     deleted: bool
     extent: Extent | None
     error: str
+    cut: NotRequired[Cut | None]
+    # Whether the cap has made points go, or the whole store, that the retention wants
+    shed: NotRequired[bool]
 
 
 class RestoreOrder(TypedDict):
@@ -135,6 +160,12 @@ class RestoreState(TypedDict):
 
 def store_name(protection_id: str, number: int) -> str:
     return f"{protection_id}.{number}"
+
+
+def label_of(assignment: Assignment) -> Assignment:
+    label = assignment.copy()
+    label.pop("room", None)
+    return label
 
 
 def digest(versions: Iterable[tuple[str, int, int]]) -> str:

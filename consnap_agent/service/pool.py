@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import cast
 
 from consnap_agent.errors import StoreError
+from consnap_agent.reclaim import cuts
+from consnap_agent.reclaim.retention import Retention
 from consnap_agent.service import files
-from consnap_agent.service.messages import Assignment, Extent
+from consnap_agent.service.messages import Assignment, Cut, Extent, label_of
 from consnap_agent.store import documents, names
 from consnap_agent.store.file_backend import FileBackend
 from consnap_agent.store.store import Store
@@ -76,7 +78,7 @@ class Pool:
         if self._tombstone(name).exists():
             return False
         if not (self.root / _ID).exists():
-            raise StoreError(f"{str(self.root)!r} is no longer mounted")
+            raise StoreError(f"the pool {str(self.root)!r} is no longer mounted; mount it again")
         folder = FileBackend(str(self._folder(name)))
         folder.prepare()
         with folder.lock(_LABEL_LOCK):
@@ -87,8 +89,8 @@ class Pool:
                 # The old host may hang with its locks held. The journal fences it if it wakes.
                 for lock in (names.WRITER_LOCK, names.REQUEST_LOCK, names.WANTED_LOCK):
                     self.store(name).backend.delete(lock)
-            if label != assignment:
-                documents.write(folder, _LABEL, dict(assignment))
+            if label != label_of(assignment):
+                documents.write(folder, _LABEL, dict(label_of(assignment)))
         return True
 
     def extent(self, name: str) -> Extent:
@@ -102,6 +104,14 @@ class Pool:
             newest_at=newest.taken_at if newest else None,
             newest_id=newest.id if newest else None,
         )
+
+    def cut(self, name: str, retention: str, cap: int) -> Cut | None:
+        if not (store := self.store(name)).exists():
+            return None
+        with store.reading() as history:
+            if not (found := cuts.Shortfall.find(history, Retention.parse(retention), cap)):
+                return None
+        return Cut(cap=cap, reach=found.reach, fixed_size=found.fixed_size, needed=found.needed)
 
     def delete(self, name: str) -> None:
         """The tombstone keeps a host that has not heard of this from starting the store anew."""

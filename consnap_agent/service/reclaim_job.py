@@ -18,6 +18,10 @@ from consnap_agent.store.store import Store
 _WRITER_SECONDS = 10
 
 
+def _has_expired(job: Reclamation) -> bool:
+    return (job["age"] or 0) > Retention.parse(job["retention"]).tiers[-1].horizon
+
+
 def _has_run_out(store: Store, job: Reclamation) -> bool:
     """Whether nothing is wanted any more of a store that the protection has left."""
     if job["age"] is None:
@@ -30,7 +34,7 @@ def _has_run_out(store: Store, job: Reclamation) -> bool:
         return True
     if any(pin.expires is None or pin.expires > newest.clock + job["age"] for pin in held):
         return False
-    return job["max_size"] <= 0 or job["age"] > Retention.parse(job["retention"]).tiers[-1].horizon
+    return job["max_size"] <= 0 or _has_expired(job)
 
 
 def run(pool: Pool, job: Reclamation, rate: int) -> Reclaimed:
@@ -43,13 +47,17 @@ def run(pool: Pool, job: Reclamation, rate: int) -> Reclaimed:
             give_up_at = time.monotonic() + _WRITER_SECONDS
             while store.is_being_written() and time.monotonic() < give_up_at:
                 time.sleep(0.1)
+            result["shed"] = not job["delete"] and store.exists() and not _has_expired(job)
             pool.delete(name)
             result["deleted"] = True
             return result
         if store.exists():
             retention = Retention.parse(job["retention"]).aged(job["age"] or 0)
             flush = FlushController(FlushMode.FIXED if rate else FlushMode.OFF, rate)
-            reclaimer.reclaim(store, retention, max(job["max_size"], 1), reclaimer.paced_by(flush))
+            cap, pace = max(job["max_size"], 1), reclaimer.paced_by(flush)
+            result["shed"] = reclaimer.reclaim(store, retention, cap, pace).shed > 0
+            if job["age"] is None:
+                result["cut"] = pool.cut(name, job["retention"], cap)
         result["extent"] = pool.extent(name)
     except (ConSnapError, OSError) as error:
         result["error"] = str(error)[:500]

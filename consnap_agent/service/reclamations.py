@@ -4,13 +4,13 @@ import collections
 import json
 import subprocess
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from oslo_log import log
 
 from consnap_agent.service import reclaim_job
 from consnap_agent.service.children import Setup
-from consnap_agent.service.messages import Assignment, Reclaimed, Reclamation
+from consnap_agent.service.messages import Assignment, Reclaimed, Reclamation, label_of
 from consnap_agent.store import reserve
 
 LOG = log.getLogger(__name__)
@@ -18,7 +18,17 @@ LOG = log.getLogger(__name__)
 # The agent thins by itself once a store has been left alone for this long.
 NEGLECT_SECONDS = 1800
 _RESPITE_SECONDS = 5
+# A store that waits for room is looked at this often, for a point may have been unpinned.
+_WAITING_SECONDS = 15
+# Reclamation begins at this share of a room, so that points need not wait for it.
+_ROOM_SHARE = 0.9
 _OWN = ""
+
+
+def _cap(assignment: Assignment) -> int:
+    """A room that is smaller than the cap stops new points, and costs no more of the old ones."""
+    cap, room = assignment["policy"]["max_size"], assignment.get("room")
+    return cap if room is None else min(cap, int(_ROOM_SHARE * max(room, cap)))
 
 
 class Reclamations:
@@ -29,6 +39,8 @@ class Reclamations:
         # When each store was last reclaimed, and its size then
         self._last: dict[str, tuple[float, int]] = {}
         self._started_at = time.monotonic()
+        # Replaced whole: the stores that the cap had cut short at their last reclamation
+        self.cut: frozenset[str] = frozenset()
         self.finished: collections.deque[Reclaimed] = collections.deque(maxlen=1000)
 
     def leases(self) -> list[str]:
@@ -55,6 +67,7 @@ class Reclamations:
         if result["error"]:
             LOG.warning("Reclaiming %s failed: %s", name, result["error"])
         self._last[name] = time.monotonic(), result["extent"]["size"] if result["extent"] else 0
+        self.cut = self.cut | {name} if result.get("cut") else self.cut - {name}
         if result["deleted"]:
             del self._last[name]
         if job["token"] != _OWN:
@@ -73,14 +86,19 @@ class Reclamations:
             else:
                 self._start(job, -(-rate // (len(self._running) + len(self._leased) + 1)))
 
-    def guard(self, assignments: Iterable[Assignment], rate: int) -> None:
-        """Thin the store that needs it most, if any does. Its policy is all that is applied."""
+    def guard(
+        self, assignments: Iterable[Assignment], rate: int, waiting: Collection[str] = ()
+    ) -> None:
+        """Thin the store that needs it most, if any does. Its policy is all that is applied.
+
+        `waiting` are the stores whose next point has no room.
+        """
         if any(job["token"] == _OWN for job, _ in self._running.values()):
             return
         pool, now, needy = self._setup.pool, time.monotonic(), []
         capacity, free = pool.space()
         for assignment in assignments:
-            name, cap = assignment["store"], assignment["policy"]["max_size"]
+            name, cap = assignment["store"], _cap(assignment)
             last_at, last_size = self._last.get(name, (self._started_at, 0))
             if name in self._running or now - last_at < _RESPITE_SECONDS:
                 continue
@@ -88,16 +106,18 @@ class Reclamations:
             pressed = (
                 size > cap or free < capacity * reserve.LOW_SPACE or now - last_at > NEGLECT_SECONDS
             )
+            is_stuck = name in waiting and now - last_at > _WAITING_SECONDS
+            is_needy = is_stuck or ((pressed or name in waiting) and size > last_size)
             # A host that has lost the store without hearing of it may have an outdated policy.
-            if pressed and size > last_size and pool.label(name) == assignment:
-                needy.append((size - last_size, name, assignment["policy"]))
+            if size and is_needy and pool.label(name) == label_of(assignment):
+                needy.append((size - last_size, name, assignment))
         if needy:
-            _, name, policy = max(needy, key=lambda each: each[0])
+            _, name, chosen = max(needy, key=lambda each: each[0])
             job = Reclamation(
                 store=name,
                 token=_OWN,
-                retention=policy["retention"],
-                max_size=policy["max_size"],
+                retention=chosen["policy"]["retention"],
+                max_size=_cap(chosen),
                 age=None,
                 delete=False,
             )

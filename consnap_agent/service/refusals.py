@@ -17,6 +17,11 @@ _REMEDIES = {
     Cause.STORE_FULL: f"{_OPERATOR} for more space",
     Cause.STORE_FAILED: f"if this lasts, {_OPERATOR}",
     Cause.STORE_IN_USE: f"if this lasts, {_OPERATOR}",
+    Cause.WORKER_SILENT: f"if this lasts, {_OPERATOR}",
+    Cause.STORAGE_QUOTA: (
+        "to make room, unpin points, lower the caps of the project's policies or delete a "
+        f"protection, or else {_OPERATOR} for a larger quota"
+    ),
 }
 
 

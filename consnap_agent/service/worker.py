@@ -5,10 +5,10 @@ import dataclasses
 import os
 import signal
 import sys
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from consnap_agent.conf import Settings
-from consnap_agent.errors import ConSnapError, IntervalTooShort, MonitorError, NoEngine
+from consnap_agent.errors import Cause, ConSnapError, IntervalTooShort, MonitorError, NoEngine
 from consnap_agent.flush import FlushMode
 from consnap_agent.lines import Lines
 from consnap_agent.monitors.address import Address
@@ -21,12 +21,15 @@ class Pace(TypedDict):
     interval: int
     # 0 for none
     io_limit: int
+    room: NotRequired[int | None]
 
 
 def _at_pace(settings: Settings, pace: Pace) -> Settings:
     paced = FlushMode.FIXED if settings.flush_mode == FlushMode.FIXED else FlushMode.ADAPTIVE
     mode = paced if pace["io_limit"] else FlushMode.OFF
-    return dataclasses.replace(settings, flush_mode=mode, **pace)
+    return dataclasses.replace(
+        settings, flush_mode=mode, interval=pace["interval"], io_limit=pace["io_limit"]
+    )
 
 
 def explain(error: Exception) -> str:
@@ -34,7 +37,7 @@ def explain(error: Exception) -> str:
     if isinstance(error, NoEngine):
         return "the server was started without ConSnap's engine; hard reboot it once"
     if isinstance(error, IntervalTooShort):
-        return f"{error}; a hard reboot gives it the patched QEMU, if its host has that"
+        return f"{error}; or hard reboot the server, in case its host has the patched QEMU"
     return str(error)[:500]
 
 
@@ -50,15 +53,19 @@ def _main() -> int:
             lines.send(**message)
 
     def attend(progress: Progress) -> None:
-        tell(progress=vars(progress) | {"trouble": progress.trouble[:500], "notice": ""})
+        # A line must fit into one atomic write.
+        short = {"trouble": progress.trouble[:500], "delay": progress.delay[:300], "notice": ""}
+        tell(progress=vars(progress) | short)
         try:
             for message in lines.receive():
                 protection.adjust(_at_pace(settings, message["pace"]))
+                protection.confine(message["pace"].get("room"))
         except EOFError:
             protection.stop()
 
     address, store = Address("libvirt", job["server_id"]), setup.pool.store(job["store"])
     protection = Protection(address, store, _at_pace(settings, job["pace"]), attend)
+    protection.confine(job["pace"].get("room"))
     signal.signal(signal.SIGTERM, lambda number, frame: protection.stop())
     try:
         protection.run()
@@ -66,7 +73,7 @@ def _main() -> int:
         # A VM that stops is no failure.
         if isinstance(error, MonitorError) and protection.progress.points:
             return 0
-        tell(error=explain(error))
+        tell(error=explain(error), cause=Cause.of(error))
         return 1
     return 0
 

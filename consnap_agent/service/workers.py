@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 
 from oslo_log import log
 
-from consnap_agent.errors import ConSnapError
+from consnap_agent.errors import Cause, ConSnapError, StoreInUse
 from consnap_agent.lines import Lines
 from consnap_agent.progress import Progress
 from consnap_agent.service import worker
@@ -41,8 +41,8 @@ class Worker:
     def __init__(self, setup: Setup, store: str) -> None:
         self.progress: Progress | None = None
         self.heard_at = 0.0
-        self.failure = ""
-        self._setup, self._store = setup, store
+        self.failure, self.cause = "", Cause.OTHER
+        self._setup, self._store, self._logged_cause = setup, store, ""
         self._process: subprocess.Popen[bytes] | None = None
         self._running: Wanted | None = None
         self._failures, self._start_at, self._kill_at = 0, 0.0, math.inf
@@ -51,10 +51,10 @@ class Worker:
     def is_alive(self) -> bool:
         return self._process is not None
 
-    def _fail(self, failure: str) -> None:
+    def _fail(self, failure: str, cause: Cause) -> None:
         if failure != self.failure:
             LOG.warning("The worker of %s failed: %s", self._store, failure)
-        self.failure = failure
+        self.failure, self.cause = failure, cause
 
     def _back_off(self) -> None:
         self._start_at = time.monotonic() + min(2**self._failures - 1, _MAX_BACKOFF_SECONDS)
@@ -64,7 +64,7 @@ class Worker:
         self._running = wanted
         try:
             if not self._setup.pool.claim(wanted.assignment):
-                raise ConSnapError("another host has taken the history over")
+                raise StoreInUse("another host has taken the history over")
             job = {"store": self._store, "server_id": wanted.assignment["server_id"]}
             process = self._process = self._setup.start(
                 worker.__name__,
@@ -73,7 +73,7 @@ class Worker:
                 stdout=subprocess.PIPE,
             )
         except (ConSnapError, OSError) as error:
-            self._fail(str(error))
+            self._fail(str(error), Cause.of(error))
             self._back_off()
             return
         assert process.stdin and process.stdout
@@ -82,21 +82,31 @@ class Worker:
         self._kill_at, self.heard_at = math.inf, time.monotonic()
         LOG.info("Started worker %d for %s", process.pid, self._store)
 
+    def _hear(self, progress: Progress) -> None:
+        # The tenant gets a shortened reason, and may be told to ask the operator.
+        if progress.cause and progress.cause != self._logged_cause:
+            self._logged_cause = progress.cause
+            LOG.info("No point of %s was taken: %s", self._store, progress.trouble)
+        self.progress = progress
+        if progress.points or progress.trouble:
+            self.failure = ""
+        if progress.points:
+            self._failures = 0
+
     def _listen(self, process: subprocess.Popen[bytes]) -> None:
         try:
             while messages := self._lines.receive():
                 self.heard_at = time.monotonic()
                 for message in messages:
                     if "progress" in message:
-                        self.progress = Progress(**message["progress"])
+                        self._hear(Progress(**message["progress"]))
                     else:
-                        self._fail(message["error"])
-                if self.progress and self.progress.points and "progress" in message:
-                    self.failure, self._failures = "", 0
+                        self._fail(message["error"], Cause.named(message["cause"]))
         except EOFError:
             with process:
                 if process.wait() and not self.failure:
-                    self._fail(f"the worker ended with status {process.returncode}")
+                    ended = f"the worker ended with status {process.returncode}"
+                    self._fail(f"{ended}; if this lasts, ask the operator", Cause.OTHER)
             self._process = self.progress = None
             self._back_off()
 

@@ -29,6 +29,39 @@ groups:
           summary: The history of protection {{ $labels.protection }} stays over its cap.
           remedy: Unpin points or raise the cap, for pinned points and the newest always stay.
 
+      - alert: ConSnapRetentionCutShort
+        expr: >-
+          max by (protection, project) (consnap_history_seconds)
+          and on (protection) consnap_protection_trouble{cause="cap_too_small"}
+        for: 30m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The cap of protection {{ $labels.protection }} cuts its history to
+            {{ $value | humanizeDuration }}.
+          remedy: "`openstack consnap protection show` gives the cap that would do."
+
+      - alert: ConSnapQuotaStopsPoints
+        expr: max by (protection, project) (consnap_protection_trouble{cause="storage_quota"})
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: The quota of project {{ $labels.project }} has no room for new points.
+          remedy: Raise the quota, or have the project unpin points or delete a protection.
+
+      - alert: ConSnapDriverMissing
+        expr: count(count by (protection) (consnap_protection_trouble{cause="no_cold_restore"}))
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $value }} protected servers are on hosts where Nova cannot restore them."
+          remedy: >-
+            `openstack consnap service list --long` shows the hosts. Check nova-compute, its
+            compute_driver and its access to the handover folder there.
+
       # The figures of an agent that is down are old.
       - alert: ConSnapPoolFilling
         expr: >-

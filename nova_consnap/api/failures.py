@@ -7,7 +7,7 @@ from oslo_log import log
 from werkzeug import Response
 from werkzeug.exceptions import HTTPException
 
-from consnap_agent.errors import InvalidValue
+from consnap_agent.errors import Cause, InvalidValue
 from consnap_agent.service import refusals
 
 LOG = log.getLogger(__name__)
@@ -26,7 +26,7 @@ _CODES = {413: "too_large", 429: "too_many_requests"}
 def reply(error: Exception, request_id: str) -> Response:
     headers: list[tuple[str, str]] = []
     if isinstance(error, InvalidValue):
-        error = refusals.Invalid(str(error))
+        error = refusals.Invalid(str(error), cause=error.cause)
     if isinstance(error, refusals.Refusal):
         status, code = next(found for kind, found in _REFUSALS.items() if isinstance(error, kind))
         detail = error.detail
@@ -46,4 +46,6 @@ def reply(error: Exception, request_id: str) -> Response:
         "detail": detail,
         "request_id": request_id,
     }
+    if isinstance(error, refusals.Refusal) and error.cause != Cause.OTHER:
+        described["cause"] = error.cause.value
     return Response(json.dumps({"errors": [described]}), status, headers, "application/json")

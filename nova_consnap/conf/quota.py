@@ -7,7 +7,8 @@ OPTIONS: list[cfg.Opt] = [
         "bytes",
         default=500 * 10**9,
         min=-1,
-        help="The sum of the size caps of a project's protections; -1 for any.",
+        help="What a project's histories may store, and what their size caps may add up to; -1 for "
+        "any.",
     ),
     cfg.IntOpt(
         "min_interval_ms", default=100, min=10, help="The shortest interval that a project may use."

@@ -8,7 +8,7 @@ from oslo_config import cfg
 from consnap_agent.errors import ConSnapError
 from consnap_agent.service import daemon, messages, rpc
 from consnap_agent.service.daemon import Loop
-from nova_consnap.controller import following, metrics, restoring, scheduling
+from nova_consnap.controller import following, metrics, restoring, rooms, scheduling
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.points import Points
 from nova_consnap.controller.policies import Policies
@@ -22,8 +22,12 @@ from nova_consnap.db import migration
 
 
 def endpoints(cloud: Cloud, wake_restoring: Callable[[], None]) -> list[object]:
-    plain = (Points, Policies, Protections, Quotas, Reclamations, Services)
-    return [*(endpoint(cloud) for endpoint in plain), Restores(cloud, wake_restoring)]
+    plain = (Points, Policies, Protections, Reclamations, Services)
+    return [
+        *(endpoint(cloud) for endpoint in plain),
+        Quotas(cloud, lambda project_id: rooms.refresh(cloud, [project_id])),
+        Restores(cloud, wake_restoring),
+    ]
 
 
 def serve(conf: cfg.ConfigOpts) -> None:
@@ -38,6 +42,7 @@ def serve(conf: cfg.ConfigOpts) -> None:
         for name, step, seconds in (
             ("Following Nova", following.follow_the_doubtful, 1),
             ("Looking for unwatched servers", following.doubt_the_unwatched, 60),
+            ("Sharing the quotas out", rooms.review, rooms.REVIEW_SECONDS),
             ("Scheduling reclamation", scheduling.run_round, scheduling.ROUND_SECONDS),
         )
     ]

@@ -78,6 +78,7 @@ def for_host(db: sa.Connection, host: str) -> list[Assignment]:
             created_at=row.created_at,
             details=row.details,
             policy=by_id[row.policy_id],
+            room=row.room,
         )
         for row in rows
     ]

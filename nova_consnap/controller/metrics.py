@@ -1,6 +1,7 @@
 """Metrics for Prometheus. They come from the database, so each controller gives the same."""
 
 import collections
+import math
 import time
 from collections.abc import Iterator
 
@@ -9,11 +10,13 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from consnap_agent.reclaim.retention import FOREVER
 from consnap_agent.units import SECOND
-from nova_consnap.controller import scheduling, views
+from nova_consnap.controller import quotas, scheduling, shortfalls, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.protections import WITH_POLICY_AND_AGENT
-from nova_consnap.db.tables import leases, restores, services, stores
+from nova_consnap.controller.scope import Row
+from nova_consnap.db.tables import leases, protections, restores, services, stores
 
 _OF_PROTECTION = ["protection", "project"]
 _AT_REST = ("idle", "suspended", "ended", "deleting")
@@ -31,27 +34,41 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
     interval = _gauge("interval_seconds", "What the policy asks for.", *_OF_PROTECTION)
     size = _gauge("history_bytes", "What the history takes.", *_OF_PROTECTION)
     cap = _gauge("history_cap_bytes", "What the policy allows it.", *_OF_PROTECTION)
-    by_name, sizes, newest = {}, collections.Counter[str](), collections.Counter[str]()
-    for store in db.execute(stores.select()):
-        by_name[store.name] = store
-        sizes[store.protection_id] += store.size
-        newest[store.protection_id] = max(newest[store.protection_id], store.newest_at or 0)
+    reach = _gauge("history_seconds", "How far back it goes without a break.", *_OF_PROTECTION)
+    asked = _gauge("retention_seconds", "How far back the policy asks.", *_OF_PROTECTION)
+    needed = _gauge("history_needed_cap_bytes", "Of each that its cap cuts short.", *_OF_PROTECTION)
+    causes = _gauge("protection_trouble", "1 for each of its causes.", *_OF_PROTECTION, "cause")
+    by_protection: dict[str, list[Row]] = collections.defaultdict(list)
+    every = db.execute(stores.select().order_by(stores.c.number)).all()
+    for store in every:
+        by_protection[store.protection_id].append(store)
+    unreachable = shortfalls.unreachable_pools(db, every)
 
     counts = collections.Counter[str]()
     for row in db.execute(WITH_POLICY_AND_AGENT):
-        labels, current = [row.id, row.project_id], by_name.get(row.store)
-        status = views.status(row, current)[0]
+        labels, owned = [row.id, row.project_id], by_protection[row.id]
+        current, horizon = shortfalls.current_store(row, owned), shortfalls.horizon(row.retention)
+        warnings = list(shortfalls.warnings(row, owned, unreachable))
+        status, _, cause = views.health(row, current, warnings)
         counts[status] += 1
         interval.add_metric(labels, row.interval / SECOND)
-        size.add_metric(labels, sizes[row.id])
+        size.add_metric(labels, sum(store.size for store in owned))
         cap.add_metric(labels, row.max_size)
+        reach.add_metric(labels, (shortfalls.reach(row, owned) or 0) / SECOND)
+        asked.add_metric(labels, math.inf if horizon == FOREVER else horizon / SECOND)
+        if (cut := shortfalls.cut(row, owned)) and cut.needed:
+            needed.add_metric(labels, cut.needed)
+        ailing = [cause] if cause and status in ("behind", "blocked", "unknown") else []
+        for each in dict.fromkeys([*ailing, *(why for why, _ in warnings)]):
+            causes.add_metric([*labels, each.value], 1)
         # Of an agent that has gone silent, its last word counts.
         last_known = current.state if current and status == "unknown" else status
         if last_known not in _AT_REST:
-            age.add_metric(labels, (time.time_ns() - (newest[row.id] or row.created_at)) / SECOND)
+            newest = max((store.newest_at or 0 for store in owned), default=0) or row.created_at
+            age.add_metric(labels, (time.time_ns() - newest) / SECOND)
     for status, count in counts.items():
         statuses.add_metric([status], count)
-    yield from (statuses, age, interval, size, cap)
+    yield from (statuses, age, interval, size, cap, reach, asked, needed, causes)
 
 
 def _of_agents(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
@@ -84,9 +101,25 @@ class CloudCollector(Collector):
             work.add_metric([state], db.execute(query).scalar_one())
         yield from (phases, work)
 
+    def _of_projects(self, db: sa.Connection) -> Iterator[GaugeMetricFamily]:
+        stored = _gauge("project_bytes", "What a project's histories take.", "project")
+        quota = _gauge("project_quota_bytes", "What they may take, if there is a limit.", "project")
+        own, project = quotas.own_bytes(db), protections.c.project_id
+        sizes = sa.select(project, sa.func.sum(stores.c.size)).join_from(protections, stores)
+        for project_id, size in db.execute(sizes.group_by(project)):
+            stored.add_metric([project_id], int(size))
+            if (allowed := own.get(project_id, self._cloud.conf.quota.bytes)) >= 0:
+                quota.add_metric([project_id], allowed)
+        yield from (stored, quota)
+
     def collect(self) -> list[GaugeMetricFamily]:
         with self._cloud.db.transaction() as db:
-            return [*_of_protections(db), *_of_agents(db), *self._of_work(db)]
+            return [
+                *_of_protections(db),
+                *self._of_projects(db),
+                *_of_agents(db),
+                *self._of_work(db),
+            ]
 
 
 def serve(cloud: Cloud) -> None:

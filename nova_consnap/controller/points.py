@@ -7,11 +7,11 @@ from oslo_context.context import RequestContext
 from consnap_agent.service import rpc
 from consnap_agent.service.refusals import Conflict, NotFound
 from consnap_agent.units import MILLISECOND
-from nova_consnap.controller import point_ids, scheduling, scope, views
+from nova_consnap.controller import holding, point_ids, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.scope import Document, Row
-from nova_consnap.db.tables import policies, stores
+from nova_consnap.db.tables import stores
 
 _TAKE_SECONDS = 20
 
@@ -28,13 +28,6 @@ def _is_outside(store: Row, since: int | None, until: int | None) -> bool:
 class Points:
     def __init__(self, cloud: Cloud) -> None:
         self._cloud = cloud
-
-    def _check_room(self, history: History) -> None:
-        """A pin holds its point against the cap, and would otherwise be a way round the quota."""
-        with self._cloud.db.transaction() as db:
-            policy = db.execute(policies.select().filter_by(id=history.protection.policy_id)).one()
-        if sum(store.reclaimed_size for store in history.stores) > policy.max_size:
-            raise Conflict("the history is over its size cap; unpin a point, or raise the cap")
 
     def index(
         self,
@@ -120,8 +113,9 @@ class Points:
         protection, store = history.protection, history.stores[-1]
         if protection.suspended or protection.host not in history.hosts(store):
             raise Conflict("no points are being taken; the protection's status says why")
+        holding.check_point(history)
         if pinned:
-            self._check_room(history)
+            holding.check_pin(history)
         arguments = {"store": store.name, "pinned": pinned, "name": name}
         found = self._cloud.agents.call(
             None, "stores.take", arguments, server=protection.host, timeout=_TAKE_SECONDS
@@ -139,7 +133,7 @@ class Points:
         history = History.of(self._cloud, context, protection_id)
         store, point = history.locate(point_id)
         if pinned:
-            self._check_room(history)
+            holding.check_pin(history)
         try:
             found = history.ask(store, "pin", point=point, pinned=pinned, name=name)
         except NotFound:

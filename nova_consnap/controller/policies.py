@@ -7,9 +7,10 @@ import sqlalchemy as sa
 from oslo_context.context import RequestContext
 from oslo_db.exception import DBDuplicateEntry, DBReferenceError
 
+from consnap_agent.errors import Cause
 from consnap_agent.service import rpc
 from consnap_agent.service.refusals import Conflict, Forbidden, OverQuota
-from nova_consnap.controller import assignments, quotas, scheduling, scope, views
+from nova_consnap.controller import assignments, quotas, rooms, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db.database import new_id
@@ -35,7 +36,9 @@ def _unique_name(values: Document) -> Iterator[None]:
     try:
         yield
     except DBDuplicateEntry:
-        raise Conflict(f"a policy named {values['name']!r} exists; choose another name") from None
+        raise Conflict(
+            f"a policy named {values['name']!r} exists; choose another name", cause=Cause.NAME_TAKEN
+        ) from None
 
 
 @rpc.endpoint("policies")
@@ -105,6 +108,8 @@ class Policies:
         with _unique_name(values):
             row = self._cloud.db.write(change)
         assignments.push_policy(self._cloud, assignments.policy_of(row))
+        if "max_size" in values and project_id != PUBLIC:
+            rooms.refresh(self._cloud, [project_id])
         if values.keys() & {"retention", "max_size"}:
             users = sa.select(protections.c.id).filter_by(policy_id=policy_id)
             stale = scheduling.mark_changed(stores.c.protection_id.in_(users))

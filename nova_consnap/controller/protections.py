@@ -2,14 +2,26 @@
 
 import collections
 import time
+from collections.abc import Mapping
 
 import sqlalchemy as sa
 from oslo_context.context import RequestContext
 from oslo_db.exception import DBDuplicateEntry, DBReferenceError
 
+from consnap_agent.errors import Cause
 from consnap_agent.service import messages, rpc
 from consnap_agent.service.refusals import Conflict, Invalid
-from nova_consnap.controller import assignments, following, quotas, scheduling, scope, views
+from consnap_agent.units import GIB, MIB
+from nova_consnap.controller import (
+    assignments,
+    following,
+    quotas,
+    rooms,
+    scheduling,
+    scope,
+    shortfalls,
+    views,
+)
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.policies import PUBLIC
 from nova_consnap.controller.scope import Document, Row
@@ -21,6 +33,7 @@ WITH_POLICY_AND_AGENT = sa.select(
     protections,
     policies.c.name.label("policy_name"),
     policies.c.interval,
+    policies.c.retention,
     policies.c.max_size,
     services.c.up_until,
 ).select_from(
@@ -43,12 +56,17 @@ def find_usable(db: sa.Connection, context: RequestContext, protection_id: str) 
 
 
 def _is_unhealthy() -> sa.ColumnElement[bool]:
-    """Those that `views.status` calls behind, blocked or unknown."""
+    """Those that `views.health` calls limited, behind, blocked or unknown."""
     is_wanted = protections.c.host.is_not(None) & ~protections.c.suspended
     is_unwatched = sa.func.coalesce(services.c.up_until, 0) < time.time_ns()
     current = stores.c.name == protections.c.store
     is_late = sa.exists().where(current, stores.c.state.in_(["behind", "blocked"]))
-    return is_wanted & (is_unwatched | is_late)
+    is_steady = sa.exists().where(current, stores.c.state == "protecting")
+    return is_wanted & (is_unwatched | is_late | (is_steady & shortfalls.has_warnings()))
+
+
+def _flavor_size(sizes: Mapping[str, int]) -> int:
+    return (sizes["ram"] + sizes["swap"]) * MIB + (sizes["disk"] + sizes["ephemeral"]) * GIB
 
 
 def describe(
@@ -57,9 +75,11 @@ def describe(
     query = WITH_POLICY_AND_AGENT.where(*where).order_by(protections.c.id).limit(limit)
     rows, owned = db.execute(query).all(), collections.defaultdict(list)
     theirs = stores.select().where(stores.c.protection_id.in_([row.id for row in rows]))
-    for store in db.execute(theirs.order_by(stores.c.number)):
+    found = db.execute(theirs.order_by(stores.c.number)).all()
+    for store in found:
         owned[store.protection_id].append(store)
-    return [views.protection(row, owned[row.id], is_admin) for row in rows]
+    unreachable = shortfalls.unreachable_pools(db, found)
+    return [views.protection(row, owned[row.id], is_admin, unreachable) for row in rows]
 
 
 @rpc.endpoint("protections")
@@ -113,17 +133,23 @@ class Protections:
         if not server or not (context.is_admin or server.project_id == context.project_id):
             raise scope.missing("server", server_id)
         if not server.host or server.status == "BUILD":
-            raise Conflict(f"the server is {server.status}; protect it once it is on a host")
+            raise Conflict(
+                f"the server is {server.status}; protect it once it is on a host",
+                cause=Cause.SERVER_UNFIT,
+            )
         details, protection_id = self._cloud.nova.details(server), new_id()
 
-        def insert(db: sa.Connection) -> None:
+        def insert(db: sa.Connection) -> list[str | None]:
             quotas.lock(db, server.project_id)
             before = quotas.usage(db, server.project_id)
             policy = self._policy(db, server.project_id, policy_id)
             if not (
                 pool_id := db.scalar(sa.select(services.c.pool_id).filter_by(host=server.host))
             ):
-                raise Conflict("the server's host does not offer protection; ask the operator")
+                raise Conflict(
+                    "the server's host does not offer protection; ask the operator",
+                    cause=Cause.NO_AGENT,
+                )
             db.execute(
                 protections.insert().values(
                     id=protection_id,
@@ -138,27 +164,31 @@ class Protections:
                     host=server.host,
                     store=messages.store_name(protection_id, 0),
                     details=details,
+                    server_size=_flavor_size(server.sizes),
                     created_at=time.time_ns(),
                     check_at=following.next_check(server),
                 )
             )
             assignments.open_store(db, protection_id, 0, pool_id)
             quotas.check_growth(self._cloud, db, server.project_id, before)
+            return [server.host, *rooms.settle(self._cloud, db, server.project_id)]
 
         try:
-            self._cloud.db.write(insert)
+            hosts = self._cloud.db.write(insert)
         except DBDuplicateEntry:
-            raise Conflict("the server is protected already; change that protection") from None
+            raise Conflict(
+                "the server is protected already; change that protection", cause=Cause.SERVER_UNFIT
+            ) from None
         except DBReferenceError:
             raise scope.missing("policy", policy_id) from None
-        assignments.push(self._cloud, [server.host])
+        assignments.push(self._cloud, hosts)
         return self._announce(context, "protection.create", protection_id)
 
     def update(self, context: RequestContext, protection_id: str, values: Document) -> Document:
         with self._cloud.db.transaction() as db:
             project_id = find(db, context, protection_id).project_id
 
-        def change(db: sa.Connection) -> Row:
+        def change(db: sa.Connection) -> list[str | None]:
             quotas.lock(db, project_id)
             row, before = find_usable(db, context, protection_id), quotas.usage(db, project_id)
             if "policy_id" in values or values.get("suspended") is False:
@@ -168,10 +198,10 @@ class Protections:
             if "policy_id" in values:
                 db.execute(scheduling.mark_changed(stores.c.protection_id == protection_id))
             quotas.check_growth(self._cloud, db, project_id, before)
-            return row
+            return [row.host, *rooms.settle(self._cloud, db, project_id)]
 
         try:
-            assignments.push(self._cloud, [self._cloud.db.write(change).host])
+            assignments.push(self._cloud, self._cloud.db.write(change))
         except DBReferenceError:
             raise scope.missing("policy", values["policy_id"]) from None
         return self._announce(context, "protection.update", protection_id)

@@ -1,11 +1,13 @@
 """What a project may use."""
 
 import contextlib
+from collections.abc import Callable
 
 import sqlalchemy as sa
 from oslo_context.context import RequestContext
 from oslo_db.exception import DBDuplicateEntry
 
+from consnap_agent.errors import Cause
 from consnap_agent.service import rpc
 from consnap_agent.service.refusals import OverQuota
 from consnap_agent.units import MILLISECOND, exact_duration, format_size
@@ -31,14 +33,20 @@ def limits(cloud: Cloud, db: sa.Connection, project_id: str) -> dict[str, int]:
     return {n: own[n] if own and own[n] is not None else cloud.conf.quota[n] for n in _NAMES}
 
 
+def own_bytes(db: sa.Connection) -> dict[str, int]:
+    """The quotas of bytes that are not the default, by project."""
+    rows = db.execute(quotas.select().where(quotas.c.bytes.is_not(None)))
+    return {row.project_id: row.bytes for row in rows}
+
+
 def usage(db: sa.Connection, project_id: str) -> dict[str, int]:
-    query = sa.select(sa.func.count(), sa.func.sum(policies.c.max_size))
-    count, reserved = db.execute(
-        query.select_from(protections.outerjoin(policies)).where(
-            protections.c.project_id == project_id
-        )
-    ).one()
-    return {"protections": count, "bytes": int(reserved or 0)}
+    """A protection counts with its cap, or with what it stores if that is more."""
+    stored = sa.select(sa.func.sum(stores.c.size)).where(stores.c.protection_id == protections.c.id)
+    query = sa.select(policies.c.max_size, stored.scalar_subquery()).select_from(
+        protections.outerjoin(policies)
+    )
+    rows = db.execute(query.where(protections.c.project_id == project_id)).all()
+    return {"protections": len(rows), "bytes": sum(max(cap, int(size or 0)) for cap, size in rows)}
 
 
 def check_interval(cloud: Cloud, db: sa.Connection, project_id: str, interval: int) -> None:
@@ -46,7 +54,8 @@ def check_interval(cloud: Cloud, db: sa.Connection, project_id: str, interval: i
     if interval < shortest:
         raise OverQuota(
             f"an interval of {exact_duration(interval)} is below the project's quota; use "
-            f"{exact_duration(shortest)} or more"
+            f"{exact_duration(shortest)} or more",
+            cause=Cause.INTERVAL_QUOTA,
         )
 
 
@@ -57,13 +66,16 @@ def check_growth(cloud: Cloud, db: sa.Connection, project_id: str, before: dict[
     if "protections" in over:
         raise OverQuota(
             f"the project's quota is {allowed['protections']} protections; delete one, or ask "
-            "for more"
+            "the operator for more",
+            cause=Cause.PROTECTIONS_QUOTA,
         )
     if over:
         raise OverQuota(
-            f"the size caps of the project's protections would add up to "
-            f"{format_size(used['bytes'])}, and its quota is {format_size(allowed['bytes'])}; use "
-            "a policy with a smaller cap"
+            "the size caps of the project's protections, with what they store beyond them, would "
+            f"add up to {format_size(used['bytes'])}, and its quota is "
+            f"{format_size(allowed['bytes'])}; use a smaller cap, unpin points or delete a "
+            "protection, or ask the operator for a larger quota",
+            cause=Cause.STORAGE_QUOTA,
         )
 
 
@@ -76,8 +88,10 @@ def _describe(cloud: Cloud, db: sa.Connection, project_id: str) -> Document:
 
 @rpc.endpoint("quotas")
 class Quotas:
-    def __init__(self, cloud: Cloud) -> None:
-        self._cloud = cloud
+    def __init__(
+        self, cloud: Cloud, changed: Callable[[str], None] = lambda project_id: None
+    ) -> None:
+        self._cloud, self._changed = cloud, changed
 
     def index(self, context: RequestContext, marker: str, limit: int) -> list[Document]:
         has_own = sa.or_(*(quotas.c[name].is_not(None) for name in _NAMES))
@@ -110,6 +124,7 @@ class Quotas:
             db.execute(quotas.update().filter_by(project_id=project_id).values(values))
 
         self._cloud.db.write(change)
+        self._changed(project_id)
         quota = self.show(context, project_id)
         self._cloud.notify(context, "quota.update", {"quota": quota})
         return quota

@@ -1,5 +1,6 @@
 """Taking the agents' reports."""
 
+import dataclasses
 import functools
 import threading
 import time
@@ -12,11 +13,12 @@ from oslo_db.exception import DBDuplicateEntry
 from oslo_log import log
 
 from consnap_agent.service import messages, rpc
-from consnap_agent.service.messages import Reclaimed, Report
+from consnap_agent.service.messages import Reclaimed, Report, Summary
 from consnap_agent.units import MINUTE
-from nova_consnap.controller import assignments, following, scheduling
+from nova_consnap.controller import assignments, following, rooms, scheduling
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.protections import describe
+from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import policies, protections, services, stores
 
 LOG = log.getLogger(__name__)
@@ -26,8 +28,11 @@ _AT_ONCE = 2
 _ROWS_AT_ONCE = 32
 _NOTABLE = {"protecting", "behind", "blocked"}
 # Of a summary: what is written only when it has changed, and what is written each time
-_CONDITION = ("state", "reason", "engine")
-_FIGURES = ("size", "oldest_at", "newest_at", "newest_id", "achieved_interval", "pause")
+_CONDITION = (
+    *("state", "reason", "cause", "engine", "wanted_room", "no_cold_restore"),
+    *("cut_cap", "cut_fixed_size", "cut_needed"),
+)
+_FIGURES = ("size", "oldest_at", "newest_at", "newest_id", "achieved_interval", "pause", "reach")
 
 # Built once, for each report runs them.
 _HEARTBEAT = services.update().where(
@@ -36,8 +41,9 @@ _HEARTBEAT = services.update().where(
     (services.c.sent_at < sa.bindparam("sent")) | (services.c.seen_at < sa.bindparam("lately")),
 )
 _ASSIGNED = (
-    sa.select(*stores.c["name", "protection_id", "pool_id", *_CONDITION])
-    .add_columns(protections.c.generation, policies.c.revision)
+    sa.select(*stores.c["name", "protection_id", "pool_id", "size", *_CONDITION])
+    .add_columns(*protections.c["generation", "project_id", "room"])
+    .add_columns(policies.c.revision, policies.c.max_size)
     # The outer join keeps MariaDB from beginning with the policies, which are few.
     .join_from(protections, stores, stores.c.name == protections.c.store)
     .outerjoin(policies, policies.c.id == protections.c.policy_id)
@@ -87,26 +93,55 @@ def _beat(db: sa.Connection, report: Report, sent_at: int) -> bool:
     return True
 
 
-def _record(db: sa.Connection, report: Report, sent_at: int) -> tuple[bool, list[str]]:
-    """Return whether the agent is up to date, and the protections whose health has changed."""
+@dataclasses.dataclass
+class _News:
+    """What a report calls for."""
+
+    is_up_to_date: bool = True
+    # Ids of protections, and of the projects whose quota may have to be shared out again
+    changed_health: list[str] = dataclasses.field(default_factory=list)
+    crowded_projects: set[str] = dataclasses.field(default_factory=set)
+
+
+def _as_columns(summary: Summary) -> dict[str, object]:
+    later = dict.fromkeys(("cause", "wanted_room", "no_cold_restore"))
+    return {**later, **summary, **scheduling.cut_columns(summary.get("cut"))}
+
+
+def _has_changed_health(row: Row, given: Mapping[str, object]) -> bool:
+    if given["state"] not in _NOTABLE:
+        return False
+    warnings = ("cut_cap", "no_cold_restore")
+    return given["state"] != row.state or any(
+        bool(given[name]) != bool(getattr(row, name)) for name in warnings
+    )
+
+
+def _record(db: sa.Connection, report: Report, sent_at: int) -> _News:
+    found = _News()
     if not _beat(db, report, sent_at):
-        return True, []
+        return found
     assigned = {row.name: row for row in db.execute(_ASSIGNED, {"host": report["host"]})}
     own = {name: row for name, row in assigned.items() if row.pool_id == report["pool_id"]}
     summaries = [summary for summary in report["summaries"] if summary["store"] in own]
-    _store_figures(db, summaries)
-    changed = []
-    for summary in summaries:
-        row, given = own[summary["store"]], dict(summary)
+    columns = list(map(_as_columns, summaries))
+    _store_figures(db, columns)
+    for summary, given in zip(summaries, columns, strict=True):
+        row = own[summary["store"]]
         if news := {name: given[name] for name in _CONDITION if given[name] != getattr(row, name)}:
             db.execute(stores.update().filter_by(name=row.name).values(news))
-        if news.get("state") in _NOTABLE:
-            changed.append(row.protection_id)
+        if _has_changed_health(row, given):
+            found.changed_health.append(row.protection_id)
+        if max(row.size, summary["size"]) > row.max_size or given["wanted_room"] or row.wanted_room:
+            found.crowded_projects.add(row.project_id)
+        # The room is not in the digest, which agents that know nothing of rooms must match too.
+        found.is_up_to_date &= summary.get("room", row.room) == row.room
     if doubtful := report["doubtful"] + report["strangers"]:
         following.doubt(db, doubtful)
 
     wanted = messages.digest((name, row.generation, row.revision) for name, row in assigned.items())
-    return wanted == report["digest"] and len(own) == len(assigned), changed
+    found.is_up_to_date &= wanted == report["digest"] and len(own) == len(assigned)
+    return found
 
 
 @rpc.endpoint("reports")
@@ -126,12 +161,13 @@ class Reports:
         if time.time_ns() - sent_at > _MISSED_REPORTS * report["period"] + MINUTE:
             LOG.debug("Dropping an old report of %s", report["host"])
             return
-        up_to_date, changed = cloud.db.write(lambda db: _record(db, report, sent_at))
+        news = cloud.db.write(lambda db: _record(db, report, sent_at))
         if report["leases"]:
             scheduling.renew(cloud, report["host"], report["leases"])
-        if not up_to_date:
+        rooms.refresh(cloud, news.crowded_projects)
+        if not news.is_up_to_date:
             assignments.push(cloud, [report["host"]])
-        if changed:
+        if changed := news.changed_health:
             with cloud.db.transaction() as db:
                 found = describe(db, protections.c.id.in_(changed), limit=len(changed))
             for protection in found:

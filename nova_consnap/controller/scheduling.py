@@ -11,8 +11,9 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from consnap_agent.service.messages import Reclaimed, Reclamation
+from consnap_agent.service.messages import Cut, Reclaimed, Reclamation
 from consnap_agent.units import HOUR, SECOND
+from nova_consnap.controller import shortfalls
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import leases, policies, protections, restores, services, stores, turns
@@ -142,14 +143,36 @@ def renew(cloud: Cloud, host: str, tokens: list[str]) -> None:
     cloud.db.write(lambda db: db.execute(held.values(expires_at=expires_at)))
 
 
+def cut_columns(cut: Cut | None) -> dict[str, int | None]:
+    if not cut:
+        return dict.fromkeys(("reach", "cut_cap", "cut_fixed_size", "cut_needed"))
+    sizes = {"cut_cap": cut["cap"], "cut_fixed_size": cut["fixed_size"]}
+    return {"reach": cut["reach"], **sizes, "cut_needed": cut["needed"]}
+
+
+def _note_earlier_cut(db: sa.Connection, name: str) -> None:
+    """A store that the server has left may go as a whole, so its protection keeps the record."""
+    query = sa.select(stores, policies.c.retention, policies.c.max_size).select_from(
+        stores.join(protections).join(policies)
+    )
+    if (store := db.execute(query.where(stores.c.name == name)).first()) and store.closed_at:
+        until = store.closed_at + shortfalls.horizon(store.retention)
+        owner = protections.update().filter_by(id=store.protection_id)
+        db.execute(owner.values(cut_cap=store.max_size, cut_until=until))
+
+
 def record(db: sa.Connection, result: Reclaimed) -> None:
     """What an agent says after its lease has run out is true all the same."""
     name = result["store"]
     db.execute(leases.delete().filter_by(store=name, token=result["token"]))
+    if result.get("shed"):
+        _note_earlier_cut(db, name)
     if result["deleted"]:
         db.execute(stores.delete().filter_by(name=name))
         return
     values: dict[str, object] = {"reclaim_error": result["error"], "reclaimed_at": time.time_ns()}
+    if "cut" in result:
+        values |= cut_columns(result["cut"])
     if extent := result["extent"]:
         values |= {**extent, "reclaimed_size": extent["size"]}
         # A deletion that came meanwhile is not to wait for another period.

@@ -1,12 +1,15 @@
 """Rows as the API shows them, and as notifications carry them."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from consnap_agent import times, units
+from consnap_agent.errors import Cause
+from consnap_agent.reclaim.retention import FOREVER
 from consnap_agent.service.messages import Policy
 from consnap_agent.units import MILLISECOND
-from nova_consnap.controller import point_ids
+from nova_consnap.controller import point_ids, shortfalls
 from nova_consnap.controller.scope import Document, Row
 
 _PERCENT = {
@@ -41,32 +44,69 @@ def policy(value: Policy) -> Document:
     }
 
 
-def status(row: Row, current: Row | None) -> tuple[str, str]:
+class Health(NamedTuple):
+    status: str
+    reason: str = ""
+    cause: Cause | None = None
+
+
+def lacks_room(row: Row, current: Row) -> bool:
+    """Whether a point waits for more of the quota than the protection has been given."""
+    is_waiting = (current.state, current.cause) == ("blocked", Cause.STORAGE_QUOTA)
+    return is_waiting and row.room is not None and row.room < current.wanted_room
+
+
+def _health(row: Row, current: Row | None) -> Health:
     if row.held_server_id is None:
-        return "deleting", ""
+        return Health("deleting")
     if row.server_deleted:
-        return "ended", "the server is deleted; its points can be restored as a new server"
+        reason = "the server is deleted; its points can be restored as a new server"
+        return Health("ended", reason, Cause.SERVER_DELETED)
     if row.suspended:
-        return "suspended", ""
+        return Health("suspended")
     if row.host is None:
-        return "idle", "the server is on no host"
+        return Health("idle", "the server is on no host", Cause.NOT_RUNNING)
     if row.up_until is None:
-        return "blocked", "the server's host does not offer protection"
+        reason = "the server's host does not offer protection; ask the operator"
+        return Health("blocked", reason, Cause.NO_AGENT)
     if row.up_until < time.time_ns():
-        return "unknown", "the agent on the server's host has stopped reporting"
+        reason = "the agent on the server's host has stopped reporting"
+        return Health("unknown", reason, Cause.AGENT_SILENT)
     # Just after a resume, the agent's last word is still that it is suspended.
     if not current or current.state == "suspended":
-        return "starting", ""
-    return current.state, current.reason
+        return Health("starting")
+    cause = Cause.named(current.cause) if current.reason else None
+    # The agent has yet to hear that there is room now.
+    if cause == Cause.STORAGE_QUOTA and not lacks_room(row, current):
+        return Health("starting")
+    return Health(current.state, current.reason, cause)
 
 
-def protection(row: Row, stores: Sequence[Row], is_admin: bool) -> Document:
+def health(row: Row, current: Row | None, warnings: Sequence[tuple[Cause, str]]) -> Health:
+    found = _health(row, current)
+    grave = [each for each in warnings if each[0] != Cause.CAP_MAY_BE_TOO_SMALL]
+    if found.status == "protecting" and grave:
+        cause, reason = grave[0]
+        return Health("limited", reason, cause)
+    return found
+
+
+def status(row: Row, current: Row | None) -> tuple[str, str]:
+    """Whether points come, and why not. `health` heeds the warnings too."""
+    return _health(row, current)[:2]
+
+
+def protection(
+    row: Row, stores: Sequence[Row], is_admin: bool, unreachable: Collection[str] = ()
+) -> Document:
     """`row` has its policy's and its service's columns too. `stores` are in order."""
-    current = next((store for store in stores if store.name == row.store), None)
+    current = shortfalls.current_store(row, stores)
     filled = [store for store in stores if store.newest_id]
-    state, reason = status(row, current)
+    warnings = list(shortfalls.warnings(row, stores, unreachable))
+    state, reason, cause = health(row, current, warnings)
+    cut, horizon = shortfalls.cut(row, stores), shortfalls.horizon(row.retention)
     # In any other state, the agent's last word may be out of date.
-    pace = current if state in ("protecting", "behind", "blocked") else None
+    pace = current if state in ("protecting", "limited", "behind", "blocked") else None
     attached = current if state == "starting" else pace
     return {
         "id": row.id,
@@ -78,6 +118,8 @@ def protection(row: Row, stores: Sequence[Row], is_admin: bool) -> Document:
         "suspended": row.suspended,
         "status": state,
         "reason": reason,
+        "cause": cause and cause.value,
+        "warnings": [{"cause": why.value, "reason": text} for why, text in warnings],
         "engine": attached.engine if attached else None,
         "interval_ms": _milliseconds(row.interval),
         "achieved_interval_ms": _milliseconds(pace.achieved_interval if pace else None),
@@ -87,8 +129,11 @@ def protection(row: Row, stores: Sequence[Row], is_admin: bool) -> Document:
         else None,
         "newest_at": moment(filled[-1].newest_at) if filled else None,
         "oldest_at": moment(filled[0].oldest_at) if filled else None,
+        "history_ms": _milliseconds(shortfalls.reach(row, stores)),
+        "retention_ms": None if horizon == FOREVER else _milliseconds(horizon),
         "size": sum(store.size for store in stores),
         "max_size": row.max_size,
+        "needed_max_size": cut.needed if cut and cut.needed else None,
         "created_at": moment(row.created_at),
         "host": row.host if is_admin else None,
     }

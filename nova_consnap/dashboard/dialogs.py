@@ -18,7 +18,7 @@ from nova_consnap.osc.client import ApiError, Client, Document
 class Form(forms.SelfHandlingForm):  # type: ignore[misc]
     """With no fields, a confirmation."""
 
-    # For a refusal that does not begin with its field's name: words of it, and the field
+    # For a refusal that does not begin with its field's name: the field, by its cause
     blame: ClassVar[Mapping[str, str]] = {}
 
     def __init__(self, *args: Any, act: Callable[[Document], str], **kwargs: Any) -> None:
@@ -29,20 +29,20 @@ class Form(forms.SelfHandlingForm):  # type: ignore[misc]
         try:
             message = self._act(data)
         except ApiError as error:
-            self._refuse(api.reason(error))
+            self._refuse(api.reason(error), error.cause)
             return False
         if message:
             messages.success(request, message)
         return True
 
-    def _refuse(self, reason: str) -> None:
+    def _refuse(self, reason: str, cause: str | None) -> None:
         """Put the API's reason beside the field that it concerns."""
         path, _, rest = reason.partition(": ")
         field: str | None = path.rpartition(".")[2]
         if field in self.fields:
             reason = rest
         else:
-            field = next((name for words, name in self.blame.items() if words in reason), None)
+            field = self.blame.get(cause or "")
         self.add_error(field, api.sentence(reason))
 
 

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 
-from django.utils.html import format_html
+from django.utils.html import format_html, format_html_join
 from django.utils.translation import gettext_lazy as _
 
 from consnap_agent import units
@@ -16,6 +16,7 @@ _UNBROKEN = "\N{NO-BREAK SPACE}"
 _STATES = {
     "starting": (_("Starting"), "info"),
     "protecting": (_("Protecting"), "success"),
+    "limited": (_("Limited"), "warning"),
     "behind": (_("Behind"), "warning"),
     "blocked": (_("Blocked"), "danger"),
     "idle": (_("Idle"), "default"),
@@ -56,6 +57,23 @@ def state(name: str, reason: str = "") -> str:
 
 def status(document: Document) -> str:
     return state(document["status"], document["reason"])
+
+
+def health(protection: Document) -> str:
+    """The status, and below it the warnings that its reason does not give."""
+    reasons = [each["reason"] for each in protection.get("warnings", ())]
+    others = [[sentence(reason)] for reason in reasons if reason != protection["reason"]]
+    below = format_html_join("", '<div class="consnap-reason">{}</div>', others)
+    return html("{}{}", status(protection), below)
+
+
+def reach(protection: Document) -> str:
+    asked = protection.get("retention_ms")
+    return html(
+        '{} <span class="consnap-reason">{}</span>',
+        duration(protection.get("history_ms")),
+        _("wanted: %s") % duration(asked) if asked else "",
+    )
 
 
 def phase(restore: Document) -> str:

@@ -52,6 +52,13 @@ protections = _table(
     _required("created_at", _BIG),
     # When to ask Nova about the server
     sa.Column("check_at", _BIG, index=True),
+    # The most that the store which is being written may take; null for no limit
+    sa.Column("room", _BIG),
+    # What the flavor's RAM and disks could hold when the protection began
+    sa.Column("server_size", _BIG),
+    # The cap that cut an earlier store short, and when those points would have expired anyway
+    sa.Column("cut_cap", _BIG),
+    sa.Column("cut_until", _BIG),
     sa.UniqueConstraint("held_server_id", name="uniq_protections_server"),
 )
 
@@ -77,6 +84,14 @@ stores = _table(
     # What the last reclamation left, or -1 to ask for another
     _required("reclaimed_size", _BIG, default=0),
     _required("reclaim_error", sa.Text, default=""),
+    # As in `messages.Summary` and `messages.Cut`. An agent of the first release leaves them null.
+    sa.Column("cause", sa.String(32)),
+    sa.Column("no_cold_restore", sa.Text),
+    sa.Column("wanted_room", _BIG),
+    sa.Column("reach", _BIG),
+    sa.Column("cut_cap", _BIG),
+    sa.Column("cut_fixed_size", _BIG),
+    sa.Column("cut_needed", _BIG),
 )
 
 leases = _table(

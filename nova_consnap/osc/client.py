@@ -18,9 +18,12 @@ _PATIENT_SECONDS = 120
 
 
 class ApiError(Exception):
-    def __init__(self, status: int, code: str, detail: str, request_id: str | None) -> None:
+    def __init__(
+        self, status: int, code: str, detail: str, request_id: str | None, cause: str | None = None
+    ) -> None:
         super().__init__(f"{detail} (HTTP {status})")
         self.status, self.code, self.detail, self.request_id = status, code, detail, request_id
+        self.cause = cause
 
 
 def _path(*parts: object) -> str:
@@ -112,7 +115,13 @@ class Client:
             return reply.json() if reply.content else None
         try:
             first = reply.json()["errors"][0]
-            raise ApiError(reply.status_code, first["code"], first["detail"], first["request_id"])
+            raise ApiError(
+                reply.status_code,
+                first["code"],
+                first["detail"],
+                first["request_id"],
+                first.get("cause"),
+            )
         except (LookupError, TypeError, ValueError):
             raise ApiError(reply.status_code, "", reply.reason, None) from None
 

@@ -19,7 +19,7 @@ Table = tuple[Sequence[str], Iterable[Any]]
 
 PROTECTION_HELP = "the protection, by its server's name or id, or by its own id"
 _UUID = re.compile("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-_SIZES = re.compile("(max_)?size|(.*_)?bytes|io_limit|capacity|free")
+_SIZES = re.compile("(.*max_)?size|(.*_)?bytes|io_limit|capacity|free")
 
 
 class _Size(columns.FormattableColumn[Any]):
@@ -29,7 +29,14 @@ class _Size(columns.FormattableColumn[Any]):
         return "no limit" if self._value == -1 else units.format_size(self._value)
 
 
+class _Warnings(columns.FormattableColumn[Any]):
+    def human_readable(self) -> str:
+        return "\n".join(warning["reason"] for warning in self._value)
+
+
 def _shown(name: str, value: Any) -> Any:
+    if name == "warnings":
+        return _Warnings(value)
     return _Size(value) if _SIZES.fullmatch(name) and value is not None else value
 
 
@@ -129,6 +136,11 @@ class Command(command.Command):
     def say(self, line: str) -> None:
         """Beside the output proper, which may be JSON."""
         print(line, file=self.app.stderr, flush=True)
+
+    def warn(self, protection: Document) -> None:
+        # An API of the first release gives none.
+        for warning in protection.get("warnings", ()):
+            self.say(f"warning: {warning['reason']}")
 
     def policy(self, text: str) -> Document:
         policies, name = self.api.policies, " ".join(text.split())

@@ -16,7 +16,7 @@ class _OfProtection(common.Command):
         parser.add_argument("protection", metavar="<protection>", help=common.PROTECTION_HELP)
 
     def update(self, args: argparse.Namespace, **values: object) -> None:
-        self.api.protections.update(self.protection(args.protection)["id"], **values)
+        self.warn(self.api.protections.update(self.protection(args.protection)["id"], **values))
 
 
 class Create(common.ShowOne):
@@ -35,10 +35,11 @@ class Create(common.ShowOne):
         if args.wait:
             self.say(f"protection {protection['id']}: waiting for the first point")
             *_, protection = protections.watch(protection["id"], _has_started)
-            if protection["status"] not in ("protecting", "behind"):
+            if protection["status"] not in ("protecting", "limited", "behind"):
                 raise CommandError(
                     f"the protection is created, but {protection['status']}: {protection['reason']}"
                 )
+        self.warn(protection)
         return common.details(protection)
 
 
@@ -48,7 +49,9 @@ class List(common.Lister):
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         common.add_paging(parser)
         parser.add_argument(
-            "--unhealthy", action="store_true", help="only those behind, blocked or unknown"
+            "--unhealthy",
+            action="store_true",
+            help="only those limited, behind, blocked or unknown",
         )
         parser.add_argument("--long", action="store_true", help="with more columns")
 

@@ -55,7 +55,7 @@ class Set(_OfProject):
             "--bytes",
             type=common.typed(typed.size_or_any),
             metavar="<size>",
-            help="for the sum of the size caps, such as 500GB; -1 for any",
+            help="for what is stored, and the sum of the caps, such as 500GB; -1 for any",
         )
         parser.add_argument(
             "--min-interval",

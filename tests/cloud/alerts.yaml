@@ -68,3 +68,23 @@ tests:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 75m
         exp_samples: [{labels: '{alertname="ConSnapMetricsMissing"}', value: 1}]
+
+  - name: a history that is cut short, stopped by the quota or cannot be restored alerts once
+    interval: 1m
+    input_series:
+      - {series: 'consnap_history_seconds{protection="cut",project="p",instance="1"}', values: 0x40}
+      - {series: 'consnap_history_seconds{protection="cut",project="p",instance="2"}', values: 0x40}
+      - {series: 'consnap_history_seconds{protection="young",project="p"}', values: 5x40}
+      - {series: 'consnap_protection_trouble{protection="cut",project="p",cause="cap_too_small"}', values: 1x40}
+      - {series: 'consnap_protection_trouble{protection="young",project="p",cause="cap_may_be_too_small"}', values: 1x40}
+      - {series: 'consnap_protection_trouble{protection="full",project="p",cause="storage_quota"}', values: 1x40}
+      - {series: 'consnap_protection_trouble{protection="cut",project="p",cause="no_cold_restore"}', values: 1x40}
+      - {series: 'consnap_protection_trouble{protection="full",project="p",cause="no_cold_restore"}', values: 1x40}
+      - {series: 'consnap_reclamations{state="due"}', values: 0x40}
+    promql_expr_test:
+      - expr: count by (alertname, protection) (ALERTS{alertstate="firing"})
+        eval_time: 40m
+        exp_samples:
+          - {labels: '{alertname="ConSnapRetentionCutShort",protection="cut"}', value: 1}
+          - {labels: '{alertname="ConSnapQuotaStopsPoints",protection="full"}', value: 1}
+          - {labels: '{alertname="ConSnapDriverMissing"}', value: 1}

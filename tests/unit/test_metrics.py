@@ -31,7 +31,7 @@ class MetricsTest(ControllerTest):
         self.report(summary={"state": state, "newest_at": self.now - 60 * SECOND})
 
     def test_the_alert_rules_use_only_metrics_and_labels_that_exist(self):
-        self.report()
+        self.report(summary={"state": "blocked", "reason": "any"})
         samples = self.samples()
         (group,) = yaml.safe_load(ALERTS.read_text())["groups"]
         for rule in group["rules"]:

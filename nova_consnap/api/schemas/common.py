@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from consnap_agent.errors import Cause
+
 Schema = dict[str, Any]
 
 NAME_KEY = "x-name"
@@ -86,6 +88,7 @@ def page(plural: str, item: Schema) -> Schema:
     return record(**{plural: array(item)}, links=array(record(rel=choice("next"), href=TEXT)))
 
 
-ERRORS = record(
-    errors=array(record(status=COUNT, title=TEXT, code=TEXT, detail=TEXT, request_id=TEXT))
-)
+_CAUSES = ", ".join(f"`{cause}`" for cause in Cause)
+CAUSE = named("Cause", described(TEXT, f"For programs. Later releases may add to these: {_CAUSES}"))
+_ERROR = {"status": COUNT, "title": TEXT, "code": TEXT, "detail": TEXT, "request_id": TEXT}
+ERRORS = record(errors=array(fields(_ERROR | {"cause": CAUSE}, *_ERROR)))

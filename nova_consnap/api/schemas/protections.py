@@ -3,6 +3,7 @@ from nova_consnap.api.schemas import common as s
 STATUSES = [
     "starting",
     "protecting",
+    "limited",
     "behind",
     "blocked",
     "idle",
@@ -23,6 +24,11 @@ _PROTECTION = s.named(
         suspended=s.BOOLEAN,
         status=s.choice(*STATUSES),
         reason=s.TEXT,
+        cause=s.described(s.nullable(s.TEXT), "The reason's `Cause`; null if there is no reason"),
+        warnings=s.described(
+            s.array(s.record(cause=s.CAUSE, reason=s.TEXT)),
+            "How the history is shorter or less safe than its policy asks, in any status",
+        ),
         engine=s.described(
             s.nullable(s.TEXT),
             "`cow` on the patched QEMU, `stock` on another; null while none is attached",
@@ -33,8 +39,16 @@ _PROTECTION = s.named(
         newest_point_id=s.described(s.nullable(s.COUNT), "As of the agent's last report"),
         newest_at=s.nullable(s.MOMENT),
         oldest_at=s.nullable(s.MOMENT),
+        history_ms=s.described(
+            s.nullable(s.NUMBER), "How far back from the newest point the cap has dropped none"
+        ),
+        retention_ms=s.described(s.nullable(s.NUMBER), "How far the policy asks; null for ever"),
         size=s.BYTES,
         max_size=s.BYTES,
+        needed_max_size=s.described(
+            s.nullable(s.COUNT),
+            "If the cap cuts the retention short: about the cap, in bytes, that would hold it",
+        ),
         created_at=s.MOMENT,
         host=s.described(s.nullable(s.TEXT), "Null for all but an operator"),
     ),
@@ -46,7 +60,9 @@ FILTERS = {
     "name": s.NAME,
     "server_id": s.UUID,
     "policy_id": s.UUID,
-    "unhealthy": s.described(s.BOOLEAN, "If true, only those that are behind, blocked or unknown"),
+    "unhealthy": s.described(
+        s.BOOLEAN, "If true, only those that are limited, behind, blocked or unknown"
+    ),
 }
 INDEX = s.paging(s.UUID) | s.ALL_PROJECTS | FILTERS
 CREATE = s.record(protection=s.fields({"server_id": s.UUID, "policy_id": s.UUID}, "server_id"))

@@ -7,10 +7,14 @@ _SERVICE = s.named(
         state=s.choice("up", "down"),
         seen_at=s.MOMENT,
         version=s.TEXT,
-        abilities=s.record(
-            engine=s.described(s.TEXT, "As configured; `auto` chooses for each server"),
-            libvirt=s.BOOLEAN,
-            userfaultfd=s.BOOLEAN,
+        abilities=s.fields(
+            {
+                "engine": s.described(s.TEXT, "As configured; `auto` chooses for each server"),
+                "libvirt": s.BOOLEAN,
+                "userfaultfd": s.BOOLEAN,
+                "driver": s.described(s.BOOLEAN, "Whether Nova has ConSnap's driver, in order"),
+            },
+            *("engine", "libvirt", "userfaultfd"),
         ),
         pool_id=s.described(s.UUID, "The same for hosts that share their stores"),
         capacity=s.BYTES,

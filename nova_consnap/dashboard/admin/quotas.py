@@ -18,7 +18,7 @@ from nova_consnap.osc.client import Document
 class QuotaForm(dialogs.Form):
     project_id = forms.ChoiceField(label=_("Project"))
     protections = forms.IntegerField(label=_("Protections"), min_value=-1, required=False)
-    bytes = forms.CharField(label=_("Sum of Size Caps"), required=False)
+    bytes = forms.CharField(label=_("Storage"), required=False)
     min_interval_ms = forms.CharField(label=_("Shortest Interval"), required=False)
 
     def __init__(self, *args: Any, names: dict[str, str], **kwargs: Any) -> None:

@@ -93,10 +93,10 @@ class Behind(listing.Table):
     project = name_column("project", _("Project"))
     host = Column("host", verbose_name=_("Host"))
     engine = Column("engine", verbose_name=_("Engine"))
-    health = Column(display.status, verbose_name=_("Health"))
+    health = Column(display.health, verbose_name=_("Health"))
     newest = time_column("newest_at", _("Newest Point"), "ago")
     pace = Column(display.pace, verbose_name=_("Interval"))
-    when_empty = _("No protection is behind, blocked or unheard of.")
+    when_empty = _("No protection is limited, behind, blocked or unheard of.")
 
     class Meta:
         name, verbose_name = "behind", _("Behind")
@@ -172,7 +172,7 @@ class Quotas(listing.Table):
     key = "project_id"
     project = name_column("project", _("Project"))
     protections = Column(_count, verbose_name=_("Protections"))
-    caps = Column(_caps, verbose_name=_("Sum of Size Caps"))
+    caps = Column(_caps, verbose_name=_("Storage"))
     stored = Column(lambda q: display.amount(q["usage"]["stored_bytes"]), verbose_name=_("Stored"))
     interval = Column(
         "min_interval_ms", verbose_name=_("Shortest Interval"), filters=[display.duration]

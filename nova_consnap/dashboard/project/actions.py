@@ -24,8 +24,8 @@ def is_recent(restore: Document) -> bool:
 
 
 def can_undo(restore: Document) -> bool:
-    has_worked = restore["status"] == "succeeded" and restore["undo_point_id"] is not None
-    return has_worked and is_recent(restore)
+    has_changed = restore["status"] != "running" and restore["undo_point_id"] is not None
+    return has_changed and is_recent(restore)
 
 
 class Protect(DialogLink):
@@ -46,7 +46,7 @@ class TakePoint(DialogLink):
     policy_rules = api.rules("points:create")
 
     def allowed(self, request: HttpRequest, protection: Document) -> bool:
-        return protection["status"] in ("protecting", "behind")
+        return protection["status"] in ("protecting", "limited", "behind")
 
 
 class _Change(DialogLink):

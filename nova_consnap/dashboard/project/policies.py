@@ -4,6 +4,7 @@ from django.utils import html
 from django.utils.translation import gettext_lazy as _
 from horizon import forms
 
+from consnap_agent.errors import Cause
 from nova_consnap.dashboard import api, dialogs, display
 from nova_consnap.dashboard.json_view import JsonView
 from nova_consnap.osc.client import Client, Document
@@ -36,9 +37,9 @@ class PolicyForm(dialogs.Form):
         ),
     )
     blame = {  # noqa: RUF012
-        "an interval of": "interval",
-        "size caps": "max_size",
-        "name": "name",
+        Cause.INTERVAL_QUOTA: "interval",
+        Cause.STORAGE_QUOTA: "max_size",
+        Cause.NAME_TAKEN: "name",
     }
 
 

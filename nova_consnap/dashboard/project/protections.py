@@ -7,6 +7,7 @@ from django.utils.translation import gettext_lazy as _
 from horizon import exceptions, forms
 from openstack_dashboard.api import nova
 
+from consnap_agent.errors import Cause
 from nova_consnap.dashboard import dialogs, display
 from nova_consnap.dashboard.project import actions
 from nova_consnap.osc.client import Document
@@ -16,7 +17,7 @@ _USUAL_POLICY = "default"
 
 class PolicyChoice(dialogs.Form):
     policy_id = forms.ChoiceField(label=_("Policy"))
-    blame = {"quota; use": "policy_id", "size caps": "policy_id"}  # noqa: RUF012
+    blame = {Cause.INTERVAL_QUOTA: "policy_id", Cause.STORAGE_QUOTA: "policy_id"}  # noqa: RUF012
 
     def __init__(self, *args: Any, policies: list[Document], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -34,7 +35,7 @@ class PolicyChoice(dialogs.Form):
 class ProtectForm(PolicyChoice):
     server_id = forms.ChoiceField(label=_("Server"))
     field_order = ("server_id", "policy_id")
-    blame = PolicyChoice.blame | {"the server": "server_id"}
+    blame = PolicyChoice.blame | {Cause.SERVER_UNFIT: "server_id", Cause.NO_AGENT: "server_id"}
 
     def __init__(self, *args: Any, servers: list[Any], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -139,7 +140,7 @@ class Delete(OfProtection):
 
 class PinForm(dialogs.Form):
     name = forms.CharField(label=_("Name"), required=False)
-    blame = {"name": "name"}  # noqa: RUF012
+    blame = {Cause.NAME_TAKEN: "name", Cause.INVALID_VALUE: "name"}  # noqa: RUF012
 
 
 class TakePoint(OfProtection):

@@ -11,7 +11,7 @@ from nova_consnap.dashboard.listing import Column, name_column, time_column
 from nova_consnap.dashboard.project import actions
 from nova_consnap.osc.client import Client, Document
 
-_SETTLED = ("protecting", "behind", "blocked", "idle", "suspended", "unknown", "ended")
+_SETTLED = ("protecting", "limited", "behind", "blocked", "idle", "suspended", "unknown", "ended")
 
 
 def _progress_column(settled: Iterable[str]) -> Any:
@@ -27,7 +27,7 @@ class _ProtectionRow(listing.LiveRow):
 
 class Protections(listing.Table):
     name_ = Column("name", verbose_name=_("Server"), link=f"{actions.PANEL}:timeline")
-    health = Column(display.status, verbose_name=_("Health"))
+    health = Column(display.health, verbose_name=_("Health"))
     newest = time_column("newest_at", _("Newest Point"), "ago")
     pace = Column(display.pace, verbose_name=_("Interval"))
     size = Column(display.size, verbose_name=_("Size"))
@@ -122,6 +122,15 @@ class Restores(listing.Table):
     point = time_column("point_taken_at", _("Restored To"), "exact")
     kind = Column(_kind, verbose_name=_("Kind"))
     outcome = Column(_outcome, verbose_name=_("Progress"))
+    disks = Column(
+        "disks",
+        verbose_name=_("Disks"),
+        display_choices=(
+            ("unchanged", _("Unchanged")),
+            ("restored", _("Restored")),
+            ("mixed", _("Mixed")),
+        ),
+    )
     started = time_column("created_at", _("Started"), "ago")
     status = _progress_column(["succeeded", "failed"])
     when_empty = _("Nothing has been restored. Open a server, and pick a point on its timeline.")

@@ -66,7 +66,8 @@ class State(_OfProtection):
         restores = list(client.restores.list(protection_id=self.id, limit=_RESTORES))
         summary = {
             "protection": protection,
-            "health": display.status(protection),
+            "health": display.health(protection),
+            "reach": display.reach(protection),
             "newest": display.moment(protection["newest_at"], "ago"),
             "oldest": display.moment(protection["oldest_at"]),
             "pace": display.pace(protection),
