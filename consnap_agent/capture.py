@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from consnap_agent.conf import Settings
-from consnap_agent.engines import choice
+from consnap_agent.engines import choice, screening
 from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import Instant, Shape
@@ -66,6 +66,7 @@ class Capturer:
         self.engine = engine
         self.writer = writer
         self._flush = flush
+        self._screen = screening.Screen(monitor)
         self._paced = True
         self._bulk = False
         self._spend: Callable[[int], None] | None = None
@@ -135,6 +136,7 @@ class Capturer:
         return Epoch(event, instant)
 
     def _completed(self, instant: Instant) -> Instant:
+        self._screen.check(instant.shape)
         changed, self._engine_shape = instant.shape != self._engine_shape, instant.shape
         shape = instant.shape
         if definition := self.monitor.definition(changed):

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
 import numpy.typing as npt
 
-from consnap_agent.units import KIB, MIB
+from consnap_agent.errors import Unsupported
+from consnap_agent.units import KIB, MIB, format_size
 
 Bytes = npt.NDArray[np.uint8]
 Indexes = npt.NDArray[np.int64]
@@ -21,6 +22,8 @@ MAX_DEVICE_STATE = 256 * MIB
 MAX_REGIONS = 1024
 # 512 GiB of RAM, or 8 TiB of disks. The writer keeps 44 bytes for each unit in use.
 MAX_UNITS = 2**27
+# All that an x86-64 processor can address
+_MAX_RAM = 2**52
 
 # A disk's name becomes a file's, and a RAM block's goes into a migration stream.
 _NAMES = {"disk": r"[\w#][\w#.-]{0,199}", "ram": r"[ -~]{1,255}", "devices": "devices"}
@@ -44,6 +47,7 @@ class Region:
             and self.size > 0
             and self.unit_size in (PAGE_SIZE << shift for shift in range(9))
             and (self.kind == "disk" or (self.unit_size, self.size % PAGE_SIZE) == (PAGE_SIZE, 0))
+            and (self.kind == "disk" or self.size <= _MAX_RAM)
         ):
             raise ValueError(f"invalid region {self.name!r:.80}")
 
@@ -54,6 +58,42 @@ class Region:
 
 # The state's length varies from point to point; a roomy, sparse region absorbs that.
 DEVICES = Region("devices", "devices", MAX_DEVICE_STATE, PAGE_SIZE)
+
+
+class TooLarge(Unsupported, ValueError):
+    """The VM is sound, but more than a store can hold."""
+
+    @classmethod
+    def of_devices(cls) -> Self:
+        return cls(
+            f"cannot protect this VM: its devices have over {MAX_DEVICE_STATE // MIB} MiB of "
+            "state, which is the limit; give it fewer or smaller virtio-gpu screens"
+        )
+
+
+def excess(regions: Sequence[Region]) -> str | None:
+    """Return the cause and the remedy, if this RAM and these disks are beyond the limits."""
+    if len(regions) >= MAX_REGIONS:
+        return (
+            f"it has {len(regions)} RAM blocks and disks, and the limit is {MAX_REGIONS - 1}; "
+            "detach some disks"
+        )
+    room = MAX_UNITS - DEVICES.units
+    if sum(region.units for region in regions) <= room:
+        return None
+    ram = sum(region.size for region in regions if region.kind == "ram")
+    disks = [region for region in regions if region.kind == "disk"]
+    if not disks or ram // PAGE_SIZE >= room:
+        return (
+            f"it has {format_size(ram)} of RAM, and the limit is {format_size(room * PAGE_SIZE)}, "
+            "less a sixteenth of its disks' size; give it less RAM"
+        )
+    total, limit = sum(disk.size for disk in disks), (room - ram // PAGE_SIZE) * CLUSTER_SIZE
+    return (
+        f"its disks are too large: they have {format_size(total)} ({total} bytes), used or not, "
+        f"and beside its RAM the limit is {format_size(limit)} ({limit} bytes); detach or shrink "
+        f"a disk, of which {max(disks, key=lambda disk: disk.size).name!r} is the largest"
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,10 +114,8 @@ class Shape:
             raise ValueError("two regions have one name")
         if DEVICES not in self.regions:
             raise ValueError("no region holds the devices")
-        if len(self.regions) > MAX_REGIONS or self.units > MAX_UNITS:
-            raise ValueError(
-                f"more than {MAX_REGIONS} RAM blocks and disks, or {MAX_UNITS} pages and clusters"
-            )
+        if found := excess([region for region in self.regions if region != DEVICES]):
+            raise TooLarge(f"cannot protect this VM: {found}")
 
     @classmethod
     def of(cls, regions: Iterable[Region], **fields: Any) -> Self:

@@ -2,8 +2,9 @@
 
 from consnap_agent import plugins
 from consnap_agent.conf import AUTOMATIC, Settings
+from consnap_agent.engines import screening
 from consnap_agent.engines.base import Ability, Engine
-from consnap_agent.errors import CommandError
+from consnap_agent.errors import CommandError, Unsupported
 from consnap_agent.monitors.base import Monitor
 
 
@@ -21,6 +22,8 @@ def _best(monitor: Monitor) -> str:
 
 
 def attach(monitor: Monitor, settings: Settings) -> Engine:
+    if obstacle := screening.obstacle(monitor):
+        raise Unsupported(f"cannot protect this VM: {obstacle}")
     name = _best(monitor) if settings.engine == AUTOMATIC else settings.engine
     engine: Engine = plugins.load("engine", name)(monitor, settings)
     return engine

@@ -19,6 +19,7 @@ from consnap_agent.machine import (
     Instant,
     Region,
     Shape,
+    TooLarge,
 )
 from consnap_agent.units import KIB, MIB
 
@@ -140,6 +141,8 @@ class StreamReader:
     def _record(self, *allowed: Record) -> Generator[Quiet, None, tuple[int, int, int, memoryview]]:
         kind, region, count, length = HEADER.unpack((yield from self._read(HEADER.size)))
         require(kind in allowed, f"a record of type {kind} is out of place")
+        if kind == Record.DEVICES and length > MAX_DEVICE_STATE:
+            raise TooLarge.of_devices()
         require(length <= _MAX_LENGTH[kind], f"a record of type {kind} is too long")
         return kind, region, count, (yield from self._read(length))
 

@@ -18,6 +18,7 @@ from consnap_agent.machine import (
     Bytes,
     Indexes,
     Region,
+    TooLarge,
 )
 from consnap_agent.units import MIB
 
@@ -131,7 +132,8 @@ class _Scanner:
 
     def _devices(self) -> bytes:
         length = self._source.size - self._at
-        require(length <= MAX_DEVICE_STATE + _MAX_DESCRIPTION, "the devices' state is too large")
+        if length > MAX_DEVICE_STATE + _MAX_DESCRIPTION:
+            raise TooLarge.of_devices()
         rest = self._source.read(self._at, length)
         # A description in JSON may follow. It has no zero byte, and so the last is in its length.
         last_zero = rest.rfind(0)
@@ -141,7 +143,8 @@ class _Scanner:
                 rest = rest[:end]
                 break
         require(rest.endswith(bytes([Section.EOF])), "it is cut short")
-        require(len(rest) <= MAX_DEVICE_STATE, "the devices' state is too large")
+        if len(rest) > MAX_DEVICE_STATE:
+            raise TooLarge.of_devices()
         return rest
 
     def scan(self) -> Stream:

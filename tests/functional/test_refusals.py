@@ -199,6 +199,13 @@ def test_an_encrypted_disk_that_is_plugged_in_later_is_not_stored(running, folde
     assert "encrypted" in epoch.end.reason
 
 
+def test_a_disk_beyond_the_limit(running, folder, store, each_engine):
+    line = refused(running(disks=[Disk.create(folder, "vast", str(9 * 10**12), "qcow2")]), store)
+    assert "its disks are too large: they have 9.0 TB" in line
+    assert "the limit is 8.8 TB" in line
+    assert "'vast' is the largest" in line
+
+
 def test_a_migration_blocker(running, folder, store, each_engine):
     disk = Disk.create(folder, "disk0", device="nvme,serial=1")
     line = refused(running(disks=[disk]), store)

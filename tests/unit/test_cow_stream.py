@@ -5,7 +5,7 @@ import unittest
 
 from consnap_agent.engines.base import Quiet
 from consnap_agent.engines.cow_stream import HEADER, Record, StreamReader
-from consnap_agent.errors import MonitorError, ProtocolError
+from consnap_agent.errors import MonitorError, ProtocolError, Unsupported
 
 RAM = {"kind": "ram", "name": "pc.ram", "size": 4 * 4096, "unit-size": 4096, "read-only": False}
 
@@ -73,6 +73,18 @@ class StreamTest(unittest.TestCase):
     def test_a_stream_that_is_cut(self):
         with self.assertRaises(MonitorError):
             events(SOUND_EPOCH[:-1])
+
+    def test_a_vm_beyond_the_limits_is_not_taken_for_a_broken_qemu(self):
+        disk = RAM | {"kind": "disk", "name": "vda", "size": 9 * 10**12, "unit-size": 65536}
+        much_state = begin()[: -HEADER.size - 3] + HEADER.pack(Record.DEVICES, 0, 0, 2**29)
+        for stream, cause in (
+            (begin(regions=[RAM, disk]), r"have 9.0 TB .* the limit is 8.8 TB .* 'vda'"),
+            (begin(regions=[RAM | {"size": 2**40}]), r"1.1 TB of RAM, and the limit is 549.5 GB"),
+            (begin(regions=[RAM | {"name": str(n)} for n in range(1024)]), "the limit is 1023"),
+            (much_state, "over 256 MiB of state"),
+        ):
+            with self.subTest(cause), self.assertRaisesRegex(Unsupported, cause):
+                events(stream + end())
 
     def test_what_no_sound_engine_sends(self):
         disk = RAM | {"kind": "disk"}

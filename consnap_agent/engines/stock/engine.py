@@ -75,7 +75,10 @@ class StockEngine(Engine):
             oldest = ".".join(map(str, support.OLDEST_QEMU))
             raise Unsupported(f"this QEMU is too old for the stock engine; use {oldest} or later")
         if not (os.path.isdir(settings.spool) and os.access(settings.spool, os.W_OK | os.X_OK)):
-            raise InvalidValue(f"spool: cannot write to {settings.spool!r}; name a local folder")
+            raise InvalidValue(
+                f"spool: cannot write to {settings.spool!r}; name a local folder with `protect "
+                "--spool`, or as `spool` in the configuration file"
+            )
 
     def choose_interval(self, wanted: int | None) -> int:
         shortest = max(_SHORTEST_INTERVAL, -(-self._ram // GIB) * _SECONDS_PER_GIB * SECOND)
@@ -100,7 +103,7 @@ class StockEngine(Engine):
         if state not in (_STOPPED if stay_paused else ("running", *_STOPPED)):
             return End("busy", f"the VM is in state '{text(state)}'", {})
         if state in ("paused", "io-error") and self._ram > _MAX_STOPPED_RAM:
-            return End("busy", "the VM is stopped, and too large to be saved while it is", {})
+            return End("busy", "the VM is too large to be saved while paused; resume it", {})
         if not stay_paused and self.state().half_rewound:
             return End("busy", "the guest is half rewound", {})
         if obstacle := support.obstacle(monitor):
@@ -213,7 +216,7 @@ class StockEngine(Engine):
             # Nothing in an unpatched QEMU could keep a half-rewound guest from running.
             raise Incompatible(
                 "the stock engine cannot rewind a guest that has run; restore the point cold with "
-                f"`consnap restore` or `consnap export`, or {_REMEDY}"
+                f"`consnap restore` or `consnap export`, and to rewind later points, {_REMEDY}"
             )
         with self._using_the_spool():
             stream = migration_reader.scan(snapshot.save_stopped(self._monitor, self._spool))

@@ -3,6 +3,7 @@
 import contextlib
 import re
 
+from consnap_agent.engines import screening
 from consnap_agent.engines.stock import disks, jobs
 from consnap_agent.errors import CommandError
 from consnap_agent.monitors.base import Monitor
@@ -57,7 +58,7 @@ def _disk_obstacle(monitor: Monitor) -> str | None:
             if is_shared and not disk.region.read_only:
                 return (
                     f"disk '{disk.region.name}' is shared, so others may write to it unseen; "
-                    "detach it, or turn share-rw off"
+                    "detach it, or turn share-rw (libvirt's <shareable/>) off"
                 )
     return None
 
@@ -69,4 +70,9 @@ def _migration_obstacle(monitor: Monitor) -> str | None:
 
 
 def obstacle(monitor: Monitor) -> str | None:
-    return _device_obstacle(monitor) or _disk_obstacle(monitor) or _migration_obstacle(monitor)
+    return (
+        _device_obstacle(monitor)
+        or _disk_obstacle(monitor)
+        or screening.obstacle(monitor)
+        or _migration_obstacle(monitor)
+    )
