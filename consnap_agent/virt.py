@@ -14,7 +14,8 @@ def bindings(module: str = "libvirt") -> Any:
         loaded = importlib.import_module(module)
     except ImportError:
         raise ConSnapError(
-            "--domain needs libvirt's Python bindings; install the package libvirt-python"
+            "--domain needs libvirt's Python bindings; install ConSnap again with the extra "
+            "[libvirt], which adds libvirt-python"
         ) from None
     if module == "libvirt":
         # By default libvirt prints each error that it also raises.
@@ -27,8 +28,9 @@ def connect() -> Any:
     try:
         return bindings().open(uri)
     except bindings().libvirtError as error:
+        access = ", have this user in the group libvirt" if os.geteuid() else ""
         raise MonitorError(
-            f"cannot connect to libvirt at {uri}: {error}; start libvirtd, or set "
+            f"cannot connect to libvirt at {uri}: {error}; start libvirtd{access}, or set "
             "LIBVIRT_DEFAULT_URI"
         ) from None
 

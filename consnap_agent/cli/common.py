@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+from pathlib import Path
 from typing import Any, NoReturn
 
 from cliff import command
@@ -109,3 +110,11 @@ class StoreCommand(Command):
             "--store", required=True, type=path, metavar="DIR", help="the VM's history"
         )
         add_config_file(parser)
+
+    def run(self, parsed_args: argparse.Namespace) -> Any:
+        try:
+            return super().run(parsed_args)
+        except OSError as error:
+            if Path(str(error.filename)).is_relative_to(Path(parsed_args.store).absolute()):
+                raise open_store(parsed_args).explain(error) from None
+            raise

@@ -23,7 +23,8 @@ class Rewind(common.StoreCommand):
             self.say,
         )
         vm = ["--domain", args.domain] if args.domain else ["--qmp", args.qmp]
-        undo = ["consnap", "rewind", *vm, "--store", args.store, str(result.safety)]
+        files = [f"--config-file={path}" for path in args.config_file]
+        undo = ["consnap", "rewind", *vm, *files, "--store", args.store, str(result.safety)]
         self.say(str(result))
         self.say(f"the guest is as it was at {times.format_time(point.taken_at)}")
         self.say(f"to undo: {shlex.join(undo)}")

@@ -3,7 +3,7 @@ import itertools
 
 from consnap_agent.cli import common
 from consnap_agent.errors import Damaged
-from consnap_agent.store.verify import verify
+from consnap_agent.store.verify import Report, verify
 from consnap_agent.units import format_size
 
 
@@ -16,6 +16,31 @@ def _ranges(ids: list[int]) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
 
 
+def _verdict(report: Report) -> str:
+    damaged, total = len(report.damaged_points), report.points
+    if not total:
+        found = "files of the store are damaged, and no point is left"
+    elif not damaged:
+        found = "files of the store are damaged, but every listed point restores"
+    elif damaged == total:
+        found = f"every point is damaged ({damaged} of {total}), so none restores"
+    else:
+        verb = "is" if damaged == 1 else "are"
+        found = f"{damaged} of {total} points {verb} damaged, and the rest can be restored"
+    if report.has_lost_points:
+        found += ", not counting points whose records are lost"
+
+    remedy = "check the store's disk"
+    if report.is_writer_unaware:
+        remedy += (
+            ", and run this again where the store can be written, or new points will inherit the "
+            "damage"
+        )
+    elif damaged or not total:
+        remedy += ", and let `consnap protect` take new points, which will be whole"
+    return f"{found}; {remedy}"
+
+
 class Verify(common.StoreCommand):
     """Read every point back, and name those that are damaged."""
 
@@ -25,13 +50,9 @@ class Verify(common.StoreCommand):
             self.say(problem)
         if report.damaged_points:
             self.say(f"damaged points: {_ranges(report.damaged_points)}")
-            raise Damaged(
-                f"{len(report.damaged_points)} of {report.points} points are damaged; the others "
-                "restore, and `consnap protect` stores fresh pages for new ones"
-            )
-        if report.problems:
-            raise Damaged(
-                f"files of the store are damaged, though all {report.points} listed points "
-                "restore; check its disk"
-            )
-        self.say(f"all {report.points} points are intact ({format_size(report.checked_bytes)})")
+        if report.damaged_points or report.problems:
+            raise Damaged(_verdict(report))
+        if report.points:
+            self.say(f"all {report.points} points are intact ({format_size(report.checked_bytes)})")
+        else:
+            self.say("the store has no points yet")

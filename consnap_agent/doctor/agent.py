@@ -11,6 +11,7 @@ from oslo_config import cfg
 
 from consnap_agent import launch
 from consnap_agent.doctor import store
+from consnap_agent.doctor.findings import shipped
 from consnap_agent.errors import ConSnapError, InvalidValue, StoreError
 from consnap_agent.service import conf, files
 from consnap_agent.service.pool import Pool
@@ -38,8 +39,8 @@ def open_device() -> int | None:
         return privileged.open_userfaultfd()
     except (privsep.FailedToDropPrivileges, OSError) as error:
         raise ConSnapError(
-            f"cannot open /dev/userfaultfd: {error}; install etc/sudoers.d/consnap, and set "
-            "[agent_privsep] helper_command to match it"
+            f"cannot open /dev/userfaultfd: {error}; install {shipped('etc/sudoers.d/consnap')}, "
+            "and set [agent_privsep] helper_command to match it"
         ) from None
 
 
@@ -50,7 +51,7 @@ def check_folders(options: Any) -> str:
         except OSError as error:
             raise StoreError(
                 f"cannot write to the {name} {options[name]!r}: {error.strerror}; make it as "
-                "etc/tmpfiles.d/consnap.conf does"
+                f"{shipped('etc/tmpfiles.d/consnap.conf')} does"
             ) from None
     handover = options.handover_dir
     if os.path.exists(handover) and os.stat(handover).st_mode & 0o022:

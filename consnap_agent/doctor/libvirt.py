@@ -9,8 +9,9 @@ from typing import Any
 from xml.etree import ElementTree
 
 from consnap_agent import virt
-from consnap_agent.doctor.findings import Concern, Skipped
-from consnap_agent.errors import ConSnapError, MonitorError, Unsupported
+from consnap_agent.doctor.findings import Concern, Skipped, shipped
+from consnap_agent.errors import ConSnapError, Unsupported
+from consnap_agent.patched_qemu import DEFAULT_PATH
 
 # The first with qemuMonitorCommandWithFiles
 _OLDEST = (8, 2, 0)
@@ -24,10 +25,12 @@ def _connect() -> Any:
             "libvirt's Python bindings are missing; install ConSnap again with the extra "
             "[libvirt], or give --no-libvirt if you use only --qmp"
         ) from None
-    try:
-        return virt.connect()
-    except MonitorError as error:
-        raise MonitorError(f"{error}; a user other than root needs the group libvirt") from None
+    return virt.connect()
+
+
+def _apparmor_remedy(binary: str) -> str:
+    rules = f"install the rules in {shipped('etc/apparmor')}"
+    return rules if binary == DEFAULT_PATH else f"{rules}, with this path for {DEFAULT_PATH}"
 
 
 def _guest_profile() -> bytes:
@@ -70,14 +73,14 @@ def check(binary: str) -> str:
             host = ElementTree.fromstring(connection.getCapabilities())
         except virt.bindings().libvirtError as error:
             raise Unsupported(
-                f"{found} cannot run {binary!r}: {str(error).strip()}; if AppArmor is on, install "
-                "the rules in etc/apparmor"
+                f"{found} cannot run {binary!r}: {str(error).strip()}; if AppArmor is on, "
+                f"{_apparmor_remedy(binary)}"
             ) from None
     _check_reach(binary, host)
     confines = "apparmor" in [model.text for model in host.iterfind("host/secmodel/model")]
     if confines and os.fsencode(os.path.realpath(binary)) not in _guest_profile():
         raise Concern(
-            f"AppArmor confines the guests, and their profile does not name {binary!r}; install "
-            "the rules in etc/apparmor"
+            f"AppArmor confines the guests, and their profile does not name {binary!r}; "
+            f"{_apparmor_remedy(binary)}"
         )
     return f"{found} can run that QEMU"

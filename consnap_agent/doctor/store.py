@@ -37,7 +37,7 @@ def check_folder(location: str) -> str:
         usage = shutil.disk_usage(nearest)
         room = f"{format_size(usage.free)} of {format_size(usage.total)} free"
         if usage.free < min(reserve.SIZE, usage.total // 8):
-            raise StoreError(f"{location!r} has only {room}; make room, or run `consnap reclaim`")
+            raise StoreError(f"{location!r} has only {room}; make room on its file system")
         _try_files(nearest)
     except OSError as error:
         raise StoreError(

@@ -44,6 +44,8 @@ def _by_system_call() -> int:
     if fd >= 0:
         return fd
     cause = f"this user may not use userfaultfd ({os.strerror(ctypes.get_errno())})"
+    if _SYSCTL.read_text().strip() != "0":
+        raise Unsupported(f"{cause}; allow the system call in this container or service")
     if os.path.exists(USERFAULTFD_DEVICE):
         raise Unsupported(f"{cause}; run as root, or get access to {USERFAULTFD_DEVICE}")
     raise Unsupported(f"{cause}, and there is no {USERFAULTFD_DEVICE}; {_ALLOW}")

@@ -49,6 +49,11 @@ class QmpMonitor(Monitor):
                 f"no QMP greeting on {self.where!r}; a socket serves one client at a time, "
                 "so close the other one or give QEMU a second -qmp"
             )
+        if isinstance(error, PermissionError):
+            return (
+                f"cannot connect to {self.where!r}: {error.strerror}; run this as root, or as the "
+                "user that QEMU runs as"
+            )
         if isinstance(error, OSError):
             return (
                 f"cannot connect to {self.where!r}: {error.strerror or error}; check the path, "

@@ -24,6 +24,8 @@ def find(history: History, text: str) -> Point:
     """Return the point for an id, `latest`, a time, `30s ago` or a pin's name."""
     tidied = units.tidy(text)
     if not (newest := history.catalog.newest()):
+        if history.catalog.last_id or history.catalog.unreadable_journals:
+            raise UnknownPoint("no point's record can be read; `consnap verify` names the damage")
         raise UnknownPoint("the store has no points yet; run `consnap protect` first")
     if tidied.lower() == "latest":
         return newest

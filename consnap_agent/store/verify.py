@@ -1,6 +1,5 @@
 """Reading a whole store back, to find what is damaged and which points it hits."""
 
-import contextlib
 import dataclasses
 
 import numpy as np
@@ -23,6 +22,10 @@ class Report:
     checked_bytes: int = 0
     damaged_points: list[int] = dataclasses.field(default_factory=list)
     problems: set[str] = dataclasses.field(default_factory=set)
+    # Records are gone, so there were points beyond those that are counted.
+    has_lost_points: bool = False
+    # A protection must be told not to build on the damage, and the store could not be written.
+    is_writer_unaware: bool = False
 
 
 class _Verifier:
@@ -49,11 +52,13 @@ class _Verifier:
                 problems.add(f"{bad[0]} is missing or damaged")
 
         problems.update(f"{name} is damaged" for name in catalog.unreadable_journals)
+        self.report.has_lost_points = bool(catalog.unreadable_journals)
         following = self._history.manifest.through + 1
         for block in catalog.blocks:
             found = catalog.sound(block)["id"]
             if len(found) < block.count:
                 problems.add(f"{block.name} has lost {block.count - len(found)} of its records")
+                self.report.has_lost_points |= block.name.startswith(names.CATALOG)
             if block.name.startswith(names.JOURNAL):
                 if block.first_id > following:
                     problems.add("a journal file is missing or cut")
@@ -135,8 +140,9 @@ def verify(store: Store) -> Report:
     report = verifier.report
     report.damaged_points.sort()
     if newest in report.damaged_points or history.catalog.last_id in report.damaged_points:
-        # A store that can only be read has no writer to tell.
-        with contextlib.suppress(OSError):
-            frames = maps.frames_of(verifier.bad_entries.get(newest, maps.empty()))
+        frames = maps.frames_of(verifier.bad_entries.get(newest, maps.empty()))
+        try:
             damage.report(store.backend, frames["position"])
+        except OSError:
+            report.is_writer_unaware = True
     return report
