@@ -1,8 +1,10 @@
 """What every monitor offers."""
 
 import abc
+import contextlib
 from typing import Any, ClassVar
 
+from consnap_agent.errors import CommandError
 from consnap_agent.machine import Identity
 
 _NO_UUID = "00000000-0000-0000-0000-000000000000"
@@ -46,6 +48,20 @@ class Monitor(abc.ABC):
     def definition(self, changed: bool) -> str | None:
         """Return the VM's libvirt XML, if any. `changed`: its devices have just changed."""
         return None
+
+    def links(self) -> dict[str, bool]:
+        """Return, for each NIC's id, whether the VM's manager has its cable plugged in."""
+        return {}
+
+    def set_links(self, links: dict[str, bool]) -> None:
+        """Loading a NIC's state brings back its old link too, though that is the host's to set."""
+        for name, is_up in links.items():
+            # It may have been unplugged meanwhile.
+            with contextlib.suppress(CommandError):
+                self.execute("set_link", {"name": name, "up": is_up})
+
+    def refresh_manager(self) -> None:  # noqa: B027
+        """Have the VM's manager see the devices as a load has left them. Raises nothing."""
 
     def guest_io_bytes(self) -> int:
         """Return all that the guest has read from and written to its disks."""

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from consnap_agent import domain_xml, virt
-from consnap_agent.errors import CommandError, MonitorError
+from consnap_agent.errors import Cause, CommandError, MonitorError
 from consnap_agent.machine import Identity
 from consnap_agent.monitors.base import Monitor
+from consnap_agent.monitors.libvirt_view import View
 
 # libvirt updates a definition a little after QEMU has changed.
 _SETTLING_SECONDS = 5
@@ -29,10 +30,14 @@ class LibvirtMonitor(Monitor):
             with self._reaching():
                 self._domain = virt.find(self._connection, address)
                 if not self._domain.isActive():
-                    raise MonitorError(f"the domain {address!r} is not running")
+                    raise MonitorError(
+                        f"the domain {address!r} is not running; start it first",
+                        cause=Cause.NOT_RUNNING,
+                    )
             undo.pop_all()
         self._definition = ""
         self._settled_at = self._refresh_at = 0.0
+        self._view = View(self, self._live_definition)
 
     @contextlib.contextmanager
     def _reaching(self) -> Iterator[None]:
@@ -63,6 +68,19 @@ class LibvirtMonitor(Monitor):
     def identity(self) -> Identity:
         return Identity(self._domain.UUIDString(), self._domain.name())
 
+    def _live_definition(self) -> str:
+        with self._reaching():
+            return str(self._domain.XMLDesc())
+
+    def links(self) -> dict[str, bool]:
+        return self._view.links()
+
+    def refresh_manager(self) -> None:
+        for refresh in (self._view.refresh_trays, self._view.refresh_balloon):
+            with contextlib.suppress(CommandError, MonitorError):
+                refresh()
+        self._settled_at = time.monotonic() + _SETTLING_SECONDS
+
     def definition(self, changed: bool) -> str:
         now = time.monotonic()
         if changed:
@@ -73,6 +91,9 @@ class LibvirtMonitor(Monitor):
             with self._reaching():
                 migratable, live = self._domain.XMLDesc(flags), self._domain.XMLDesc()
             self._definition = domain_xml.with_disk_aliases(migratable, live)
+            # The balloon may just have been unplugged.
+            with contextlib.suppress(CommandError):
+                self._definition = self._view.corrected(self._definition)
             self._refresh_at = now + _REFRESH_SECONDS
         return self._definition
 

@@ -89,6 +89,7 @@ class Rewinder:
             except OSError:
                 # The guest is rewound all the same, and the intent has the branch recorded later.
                 self._writer.recover()
+        self._monitor.refresh_manager()
         return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
 
     def _catch_up(self, target: Destination) -> None:
@@ -160,16 +161,25 @@ class Rewinder:
                 yield change
 
         self._survey(destination)
-        self._engine.load(counted(destination.changes()), destination.devices, resume=resume)
+        # A guest whose cable has been pulled must not run with it plugged in, even for a moment.
+        links = self._monitor.links()
+        at_once = resume and all(links.values())
+        self._engine.load(counted(destination.changes()), destination.devices, resume=at_once)
+        self._monitor.set_links(links)
+        if resume and not at_once:
+            self._monitor.execute("cont")
 
-    def _load_or_roll_back(self, target: Destination | Damaged, plan: Intent) -> None:
+    def _load_or_roll_back(
+        self, target: Destination | Damaged, plan: Intent, *, is_touched: bool = False
+    ) -> None:
+        """`is_touched`: an earlier try may have written, even if this QEMU knows nothing of it."""
         try:
             if isinstance(target, Damaged):
                 raise target
             self._load(target, plan.token, plan.resume)
         except (CommandError, Damaged, RewindFailed, OSError) as error:
             failure = f"the rewind to point {plan.target} failed: {error}"
-            if isinstance(target, Damaged) or self._engine.state().half_rewound:
+            if is_touched or self._engine.state().half_rewound:
                 try:
                     with self._store.reading() as history:
                         self._load(Destination(history, plan.safety), plan.token + 1, plan.resume)
@@ -181,9 +191,12 @@ class Rewinder:
             elif plan.resume and self._monitor.run_state() == "paused":
                 self._monitor.execute("cont")
             intent.clear(self._store.backend)
-            raise RewindFailed(
-                f"{failure}; the guest is back as it was, and `consnap export` restores it cold"
-            ) from None
+            remedy = (
+                "`consnap verify` names the points that are damaged"
+                if isinstance(error, Damaged)
+                else f"`consnap export` can restore point {plan.target} cold"
+            )
+            raise RewindFailed(f"{failure}; the guest is back as it was, and {remedy}") from None
 
     def _start_branch(self, target: Destination, epoch: EpochId | None, taken_at: int) -> None:
         """Add a copy of the target as the newest point.
@@ -222,6 +235,8 @@ class Rewinder:
             if done:
                 safety = history.point(plan.safety)
                 self._start_branch(Destination(history, plan.target), None, safety.taken_at + 1000)
+                self._monitor.set_links(self._monitor.links())
+                self._monitor.refresh_manager()
                 return result
             if same_qemu and not state.half_rewound:
                 intent.clear(self._store.backend)
@@ -243,7 +258,8 @@ class Rewinder:
             except Damaged as error:
                 target = error
             intent.write(self._store.backend, plan)
-            self._load_or_roll_back(target, plan)
+            self._load_or_roll_back(target, plan, is_touched=True)
             assert isinstance(target, Destination)
             self._start_branch(target, None, time.time_ns())
+        self._monitor.refresh_manager()
         return result
