@@ -7,7 +7,8 @@ from xml.etree.ElementTree import Element, SubElement
 
 from consnap_agent.errors import Incompatible
 
-_HOST_FILES = ("devices/*/source[@path]", "devices/*/log[@file]")
+_EMULATED_TPM = "devices/tpm/backend[@type='emulator']"
+_OVERRIDE = "{http://libvirt.org/schemas/domain/qemu/1.0}override"
 
 
 def _attribute(element: Element, path: str, name: str) -> str | None:
@@ -15,7 +16,7 @@ def _attribute(element: Element, path: str, name: str) -> str | None:
     return None if child is None else child.get(name)
 
 
-def _remove(element: Element, *paths: str) -> None:
+def remove(element: Element, *paths: str) -> None:
     for path in paths:
         for child in element.findall(path):
             element.remove(child)
@@ -30,7 +31,7 @@ def with_disk_aliases(migratable: str, live: str) -> str:
     root = ElementTree.fromstring(migratable)
     for disk in root.iterfind("devices/disk"):
         # A block job is no part of the machine.
-        _remove(disk, "alias", "mirror")
+        remove(disk, "alias", "mirror")
         if alias := aliases.get(_attribute(disk, "target", "dev")):
             SubElement(disk, "alias", name=alias)
     return ElementTree.tostring(root, "unicode")
@@ -54,6 +55,14 @@ class Definition:
     @name.setter
     def name(self, name: str) -> None:
         self._set("name", name)
+
+    @property
+    def devices(self) -> Element:
+        return next(self._root.iterfind("devices"), Element("devices"))
+
+    @property
+    def emulated_tpm(self) -> Element | None:
+        return self._root.find(_EMULATED_TPM)
 
     def _set(self, path: str, text: str | None) -> None:
         for element in self._root.iterfind(path):
@@ -81,28 +90,62 @@ class Definition:
                 "restore the point before or after it"
             )
 
-    def use_image(self, alias: str, image: Path) -> None:
+    def disk(self, alias: str) -> Element:
+        return self._disks[alias]
+
+    def use_image(self, alias: str, image: Path, format: str = "qcow2") -> None:
         disk = self._disks[alias]
-        _remove(disk, "source", "backingStore", "auth")
+        remove(disk, "source", "backingStore", "auth")
         disk.set("type", "file")
         SubElement(disk, "source", file=str(image))
         for driver in disk.iterfind("driver"):
-            driver.set("type", "qcow2")
+            driver.set("type", format)
+            if format != "qcow2":
+                remove(driver, "metadata_cache")
+
+    def writable_flash(self) -> dict[int, Element]:
+        """By the chip's number: the firmware, if it holds its own variables, and the NVRAM."""
+        loader = self._root.find("os/loader[@type='pflash']")
+        if loader is None:
+            return {}
+        chips: dict[int, Element | None] = {0: None if loader.get("readonly") == "yes" else loader}
+        chips[1] = self._root.find("os/nvram")
+        return {index: chip for index, chip in chips.items() if chip is not None}
+
+    @staticmethod
+    def use_flash(chip: Element, file: Path) -> None:
+        if chip.find("source") is not None:
+            remove(chip, "source")
+            chip.attrib.pop("type", None)
+        chip.text = str(file)
+
+    def state_places(self) -> list[str]:
+        """Name the disks, media, flash and memory files of a definition that is not running."""
+        sources = (source.attrib for source in self._root.iterfind("devices/disk/source"))
+        places = [
+            f"volume {source['volume']} of pool {source['pool']}"
+            if "pool" in source
+            else source.get("file") or source.get("dev") or source.get("name")
+            for source in sources
+        ]
+        places += [
+            _attribute(chip, "source", "file") or (chip.text or "").strip()
+            for chip in self.writable_flash().values()
+        ]
+        places += [path.text for path in self._root.iterfind("devices/memory/source/path")]
+        places.append(_attribute(self._root, f"{_EMULATED_TPM}/source", "path"))
+        return [place for place in places if place]
 
     def renew_generation_id(self) -> None:
         self._set("genid", str(uuid.uuid4()))
+        # With this, the Nova driver keeps a server's id over a migration.
+        for override in self._root.findall(_OVERRIDE):
+            remove(override, "*[@alias='vmgenid0']")
+            if not len(override):
+                self._root.remove(override)
 
     def rename(self, name: str) -> None:
-        """Make it another domain, which shares no file or tap device with the first."""
+        """Give it another name and UUID. `restore.cloning` sees to what it has on the host."""
         self.name, self.uuid = name, str(uuid.uuid4())
         self._set("uuid", self.uuid)
         self._set("sysinfo/*/entry[@name='uuid']", self.uuid)
-        self._set("os/nvram", None)
-        for path in _HOST_FILES:
-            for element in self._root.iterfind(path):
-                key = "path" if "path" in element.attrib else "file"
-                old = Path(element.attrib[key])
-                if not old.is_relative_to("/dev") and element.get("mode") != "connect":
-                    element.set(key, str(old.with_name(f"{name}-{old.name}")))
-        for interface in self._root.iterfind("devices/interface"):
-            _remove(interface, "target")

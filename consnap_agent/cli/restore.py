@@ -21,7 +21,7 @@ class Restore(common.StoreCommand):
             "--disk-dir",
             type=common.path,
             metavar="DIR",
-            help="where the new images go (default: beside the old ones)",
+            help="where the new images go (default: each beside its disk)",
         )
         parser.add_argument("point", metavar="POINT", help=common.POINT_HELP)
 
@@ -36,8 +36,8 @@ class Restore(common.StoreCommand):
         )
         for image in restored.images:
             self.say(f"  new image: {image}")
-        for image in restored.unused:
-            self.say(f"  no longer attached, and left as it was: {image}")
+        for note in restored.notes:
+            self.say(f"  {note}")
         if restored.is_new:
             self.say(
                 "it has the original's MAC and IP addresses; keep the two on separate networks"

@@ -12,11 +12,14 @@ from typing import Any
 from consnap_agent import virt
 from consnap_agent.domain_xml import Definition
 from consnap_agent.errors import ConSnapError, Damaged, InvalidValue, UnknownDomain
-from consnap_agent.restore import export
+from consnap_agent.monitors.libvirt import LibvirtMonitor
+from consnap_agent.restore import cloning, export, new_files
+from consnap_agent.restore.former_state import FormerState
+from consnap_agent.restore.new_files import NewFiles
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Point
 
-DEFAULT_FOLDER = Path("/var/lib/libvirt/images")
+DEFAULT_FOLDER = new_files.DEFAULT_FOLDER
 _SAVE_HEADER = struct.Struct("=16s5I56x")
 # From this version on, libvirt opens a save file twice, and reads its header each time.
 _READS_HEADER_TWICE = 11_001_000
@@ -28,6 +31,8 @@ class Restored:
     images: list[Path]
     # The domain's former images, which are left as they were
     unused: list[Path]
+    # Lines for the user: where all that it had before is, or how it differs from its original
+    notes: list[str] = dataclasses.field(default_factory=list)
 
 
 def _existing(connection: Any, name_or_uuid: str) -> Any:
@@ -35,29 +40,24 @@ def _existing(connection: Any, name_or_uuid: str) -> Any:
         return virt.find(connection, name_or_uuid)
 
 
-def _adopt(connection: Any, definition: Definition, name: str) -> Any:
-    """Return the domain that the point replaces, if any. Renames `definition` to suit."""
-    domain = _existing(connection, name)
-    if domain is None:
-        if name != definition.name or _existing(connection, definition.uuid):
-            definition.rename(name)
-        return None
+def _check_replaceable(connection: Any, domain: Any, definition: Definition) -> None:
+    name = domain.name()
     if domain.UUIDString() != definition.uuid:
+        own = _existing(connection, definition.uuid)
         raise ConSnapError(
-            f"the domain {name!r} is not the one whose history this is; give the name "
-            f"{definition.name!r}, or one that is free"
+            f"the domain {name!r} is not the one whose history this is; give a name that is free"
+            + (f", or that one's, {own.name()!r}" if own else "")
         )
     if domain.isActive():
         raise ConSnapError(
-            f"the domain {name!r} is running; use `consnap rewind`, or `virsh destroy` it first"
+            f"the domain {name!r} is running; use `consnap rewind` if it has the patched QEMU, or "
+            "shut it down first, or restore under another name"
         )
     if domain.hasManagedSaveImage():
         raise ConSnapError(
             f"the domain {name!r} has a managed save, which would not fit the restored disks; "
-            "remove it with `virsh managedsave-remove`, or restore under another name"
+            "discard it with `virsh managedsave-remove`, or restore under another name"
         )
-    definition.name = domain.name()
-    return domain
 
 
 def _save_header(definition: Definition) -> bytes:
@@ -66,8 +66,13 @@ def _save_header(definition: Definition) -> bytes:
 
 
 def _load(
-    connection: Any, history: History, point: Point, definition: Definition, pipe: Path
-) -> None:
+    connection: Any,
+    history: History,
+    point: Point,
+    definition: Definition,
+    pipe: Path,
+    undo: contextlib.ExitStack,
+) -> Any:
     """Start the domain, paused, from a save file that exists only as a stream."""
     header = _save_header(definition)
     if connection.getLibVersion() >= _READS_HEADER_TWICE:
@@ -75,6 +80,13 @@ def _load(
     with futures.ThreadPoolExecutor() as pool:
         flags = virt.bindings().VIR_DOMAIN_SAVE_PAUSED
         loading = pool.submit(connection.restoreFlags, str(pipe), None, flags)
+
+        def end_if_started() -> None:
+            domain = None if loading.exception() else _existing(connection, definition.uuid)
+            if domain and domain.isActive():
+                domain.destroy()
+
+        undo.callback(end_if_started)
         try:
             export.feed(history, point, pipe, header, loading.done)
         except Damaged:
@@ -84,6 +96,7 @@ def _load(
             loading.result()
             raise
         loading.result()
+    return connection.lookupByUUIDString(definition.uuid)
 
 
 def _restore(
@@ -96,37 +109,42 @@ def _restore(
             "use `consnap export`"
         )
     definition = Definition(shape.domain_xml)
-    original_uuid, files = definition.uuid, definition.disk_files()
     definition.check_disks({disk.name for disk in shape.of_kind("disk")})
-    domain = _adopt(connection, definition, name)
-    unused = [] if domain is None else Definition(domain.XMLDesc()).files()
-
-    beside_the_old = next((file.parent for file in files.values() if file), DEFAULT_FOLDER)
-    folder = (folder or beside_the_old).absolute()
-    prefix = f"{definition.name}-point{point.id}-{secrets.token_hex(3)}"
-    images = {alias: f"{prefix}-{alias}.qcow2" for alias in files}
-    for alias, image in images.items():
-        definition.use_image(alias, folder / image)
+    if domain := _existing(connection, name):
+        _check_replaceable(connection, domain, definition)
+        name = domain.name()
+    is_new = not domain and bool(name != definition.name or _existing(connection, definition.uuid))
+    notes = cloning.separate(definition, name) if is_new else []
+    definition.name = name
     definition.renew_generation_id()
 
-    *paths, pipe = export.write_files(
-        history, point, folder, images, f"{prefix}.save", as_pipe=True, folder_mode=0o711
-    )
+    suffix = f"point{point.id}-{secrets.token_hex(3)}"
+    files = NewFiles(connection, history, point, definition, f"{name}-{suffix}", folder)
     with contextlib.ExitStack() as undo:
-        for path in paths:
-            undo.callback(path.unlink)
-        _load(connection, history, point, definition, pipe)
-        started = connection.lookupByUUIDString(definition.uuid)
-        undo.callback(started.destroy)
-        # Defined before it runs, or a crash here would leave it to boot from the old disks.
-        connection.defineXML(str(definition))
-        undo.pop_all()
-    started.resume()
-    return Restored(definition.uuid != original_uuid, paths, unused)
+        pipe = files.write(undo)
+        former = FormerState(connection, domain, definition)
+        kept = former.keep(files.home / f"{name}-before-{suffix}", undo)
+        if not domain:
+            # libvirt 9.0 loses track of a transient domain's QEMU if defining it fails.
+            defined = connection.defineXML(str(definition))
+            undo.callback(defined.undefineFlags, virt.bindings().VIR_DOMAIN_UNDEFINE_KEEP_NVRAM)
+        started = _load(connection, history, point, definition, pipe, undo)
+        if domain:
+            # Defined before it runs, or a crash here would leave it to boot from the old disks.
+            connection.defineXML(str(definition))
+            undo.callback(connection.defineXML, former.definition)
+        with contextlib.closing(LibvirtMonitor(definition.uuid)) as monitor:
+            monitor.set_links(monitor.links())
+            started.resume()
+            undo.pop_all()
+            monitor.refresh_manager()
+    files.show_in_pools()
+    unused = Definition(former.definition).files() if former.definition else []
+    return Restored(is_new, files.paths, unused, [*kept, *notes])
 
 
 def restore(history: History, point: Point, name: str, folder: Path | None = None) -> Restored:
-    """Start the point as the domain `name`, on new images. No existing file is changed."""
+    """Start the point as the domain `name`, on new files. All that it had is kept."""
     if not re.fullmatch(r"[^/]{1,100}", name) or not name.isprintable() or name.startswith("."):
         raise InvalidValue(
             f"{name!r} cannot name a domain; use up to 100 characters, with no '/' or leading '.'"

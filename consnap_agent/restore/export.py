@@ -3,11 +3,13 @@
 import contextlib
 import errno
 import fcntl
+import functools
 import os
+import shutil
 import tempfile
 import termios
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +18,7 @@ import numpy as np
 from consnap_agent.errors import ConSnapError, Damaged
 from consnap_agent.formats import qcow2
 from consnap_agent.formats.migration_stream import StreamWriter, Write
+from consnap_agent.machine import Region, Shape
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
@@ -25,15 +28,18 @@ STATE_FILE = "state.migration"
 # While a pipe waits for its reader, reclamation waits too.
 READER_SECONDS = 60
 
+# Makes one file, at the path that it is given
+Drafter = Callable[[Path], None]
+
 
 def damaged_point(point: Point, cause: Damaged) -> Damaged:
     return Damaged(
         f"point {point.id} cannot be restored: {cause}; `consnap verify` names the points that "
-        "are hit, and the others restore"
+        "are hit, and tells whether any is left"
     )
 
 
-def _create(path: Path) -> BinaryIO:
+def create(path: Path) -> BinaryIO:
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
 
 
@@ -58,22 +64,70 @@ def _write_stream(history: History, point: Point, state: Entries, write: Write) 
     stream.finish(devices)
 
 
-def _write_drafts(
-    history: History, point: Point, folder: Path, images: dict[str, str], stream: str, as_pipe: bool
+def write_image(
+    history: History, shape: Shape, state: Entries, region: Region, format: str, path: Path
 ) -> None:
-    shape, state = history.shape(point), history.state(point)
-    if as_pipe:
-        os.mkfifo(folder / stream, 0o600)
+    """`format` is raw or qcow2."""
+    batches = history.read(shape, region, state[shape.spans[region]])
+    with create(path) as file:
+        if format == "qcow2":
+            image = qcow2.ImageWriter(file, region.size, region.unit_size)
+            for units, rows in batches:
+                image.add(units, rows)
+            image.finish()
+        else:
+            for units, rows in batches:
+                for unit, row in zip(units.tolist(), rows, strict=True):
+                    file.seek(unit * region.unit_size)
+                    file.write(row.data)
+            file.truncate(region.size)
+
+
+def remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
     else:
-        with _create(folder / stream) as file:
-            _write_stream(history, point, state, file.write)
-    for disk in shape.of_kind("disk"):
-        if disk.name in images:
-            with _create(folder / images[disk.name]) as file:
-                image = qcow2.ImageWriter(file, disk.size, disk.unit_size)
-                for clusters, rows in history.read(shape, disk, state[shape.spans[disk]]):
-                    image.add(clusters, rows)
-                image.finish()
+        path.unlink(missing_ok=True)
+
+
+def remove_if_empty(folder: Path) -> None:
+    if os.path.isdir(folder) and not any(folder.iterdir()):
+        folder.rmdir()
+
+
+def place(
+    folder: Path, drafters: Mapping[str, Drafter], folder_mode: int, remedy: str
+) -> list[Path]:
+    """Make the files of these names, durably. None appears before all are whole."""
+    paths = [folder / name for name in drafters]
+    if taken := [path for path in paths if os.path.lexists(path)]:
+        raise ConSnapError(f"{str(taken[0])!r} exists already; {remedy}")
+
+    created = not os.path.lexists(folder)
+    try:
+        folder.mkdir(folder_mode, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as drafts:
+            for name, drafter in drafters.items():
+                drafter(Path(drafts, name))
+            for draft in Path(drafts).rglob("*"):
+                if not draft.is_fifo():
+                    _sync(draft)
+            for path in paths:
+                Path(drafts, path.name).rename(path)
+        _sync(folder)
+    except OSError as error:
+        culprit = Path(error.filename or folder)
+        if not (culprit.is_relative_to(folder) or folder.is_relative_to(culprit)):
+            # The store has failed, and another folder would not help.
+            raise
+        raise ConSnapError(
+            f"cannot write to {str(folder)!r}: {error.strerror}; it takes a writable directory "
+            f"with enough room, so mend that, or {remedy}"
+        ) from None
+    finally:
+        if created:
+            remove_if_empty(folder)
+    return paths
 
 
 def write_files(
@@ -90,29 +144,22 @@ def write_files(
 
     With `as_pipe` the stream is a named pipe, for `feed`.
     """
-    paths = [folder / name for name in (*images.values(), stream)]
-    if taken := [path for path in paths if os.path.lexists(path)]:
-        raise ConSnapError(f"{str(taken[0])!r} exists already; export to another directory")
+    shape, state = history.shape(point), history.state(point)
+    disks = {disk.name: disk for disk in shape.of_kind("disk")}
 
-    created = not os.path.lexists(folder)
-    try:
-        folder.mkdir(folder_mode, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".export-", dir=folder) as drafts:
-            _write_drafts(history, point, Path(drafts), images, stream, as_pipe)
-            for draft in filter(Path.is_file, Path(drafts).iterdir()):
-                _sync(draft)
-            for path in paths:
-                Path(drafts, path.name).rename(path)
-        _sync(folder)
-    except OSError as error:
-        raise ConSnapError(
-            f"cannot export to {str(folder)!r}: {error.strerror}; choose a writable directory "
-            "with enough room"
-        ) from None
-    finally:
-        if created and os.path.isdir(folder) and not any(folder.iterdir()):
-            folder.rmdir()
-    return paths
+    def draft_stream(path: Path) -> None:
+        if as_pipe:
+            os.mkfifo(path, 0o600)
+        else:
+            with create(path) as file:
+                _write_stream(history, point, state, file.write)
+
+    drafters: dict[str, Drafter] = {
+        image: functools.partial(write_image, history, shape, state, disks[name], "qcow2")
+        for name, image in images.items()
+    }
+    drafters[stream] = draft_stream
+    return place(folder, drafters, folder_mode, "export to another directory")
 
 
 def _open_once_read(pipe: Path, is_hopeless: Callable[[], bool]) -> BinaryIO:

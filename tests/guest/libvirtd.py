@@ -30,9 +30,13 @@ stdio_handler = "file"
 # As process 1 of its namespace, libvirtd takes its QEMUs with it when it ends.
 _START = """
     mount -t tmpfs run /run
+    mount -t tmpfs log /var/log && mkdir /var/log/libvirt
     for path in /etc/libvirt /var/lib/libvirt /var/log/libvirt /var/cache/libvirt; do
         mkdir -p "$1$path" && mount --bind "$1$path" "$path"
     done
+    [ ! -d /var/lib/swtpm-localca ] || mount -t tmpfs ca /var/lib/swtpm-localca
+    # SPICE takes a host with only 127.0.0.1 for one without IPv4.
+    ip link set lo up && ip address add 127.0.0.2/8 dev lo
     mount -t sysfs sysfs /sys
     /usr/sbin/libvirtd & wait
 """
@@ -40,9 +44,9 @@ _DOMAIN = """
 <domain type='{type}'>
   <name>{name}</name>
   <genid/>
-  <memory unit='MiB'>192</memory>
+  <memory unit='MiB'>{memory}</memory>{more}
   <os>
-    <type arch='x86_64' machine='pc'>hvm</type>
+    <type arch='x86_64' machine='pc'>hvm</type>{firmware}
     <kernel>{folder}/guest/vmlinuz</kernel>
     <initrd>{folder}/guest/initramfs</initrd>
     <cmdline>{arguments}</cmdline>
@@ -50,17 +54,20 @@ _DOMAIN = """
   <features><acpi/></features>
   <devices>
     <emulator>{folder}/qemu-system-x86_64</emulator>
+    <serial type='file'><source path='{folder}/shared/console.log'/></serial>
+    <serial type='unix'><source mode='bind' path='{folder}/shared/shell'/></serial>
+    {devices}
+    <memballoon model='virtio' freePageReporting='on'/>
+  </devices>
+</domain>
+"""
+_DISKS = """
     <disk type='file' device='disk'>
       <driver name='qemu' type='{disk.format}' cache='none' discard='unmap'/>
       <source file='{disk.path}'/>
       <target dev='vda' bus='virtio'/>
     </disk>
     <disk type='file' device='cdrom'><target dev='hdc' bus='ide'/></disk>
-    <serial type='file'><source path='{folder}/shared/console.log'/></serial>
-    <serial type='unix'><source mode='bind' path='{folder}/shared/shell'/></serial>
-    <memballoon model='virtio' freePageReporting='on'/>
-  </devices>
-</domain>
 """
 
 
@@ -107,11 +114,17 @@ class Libvirtd:
         assert result.returncode == 0, result.stderr
         return result.stdout.strip()
 
-    def start(self, name, disk):
-        """Define the test guest and boot it."""
-        type = "kvm" if ACCEL == "kvm" else "qemu"
+    def start(self, name, disk=None, *, memory=192, firmware="", devices="", more=""):
+        """Define the test guest and boot it. With `disk` comes an empty CD drive."""
         text = _DOMAIN.format(
-            type=type, name=name, folder=self.folder, arguments=KERNEL_ARGUMENTS, disk=disk
+            type="kvm" if ACCEL == "kvm" else "qemu",
+            name=name,
+            folder=self.folder,
+            arguments=KERNEL_ARGUMENTS,
+            memory=memory,
+            firmware=firmware,
+            devices=(_DISKS.format(disk=disk) if disk else "") + devices,
+            more=more,
         )
         (self.folder / "domain.xml").write_text(text)
         self.virsh("define", self.folder / "domain.xml")
