@@ -12,6 +12,7 @@ from pathlib import Path
 from benchmarks import (
     contention,
     control,
+    database,
     fleet,
     full,
     incremental,
@@ -37,6 +38,7 @@ PARTS = {
     "incremental": incremental.run,
     "slowdown": slowdown.run,
     "contention": contention.run,
+    "database": database.run,
     "throttled": outside_parties.run_throttled,
     "mirror": outside_parties.run_mirror,
     "tpm": outside_parties.run_tpm,

@@ -9,7 +9,7 @@ import pytest
 from tests.guest.boots import Boots
 from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_img, qemu_versions
 
-pytest.register_assert_rewrite("tests.functional.rig")
+pytest.register_assert_rewrite("tests.functional.rig", "tests.guest.debian")
 
 _SCRATCH = os.environ.get("TMPDIR", "/var/tmp")
 

@@ -1,0 +1,124 @@
+"""PostgreSQL on a full Debian guest loses a table under load, and gets it back."""
+
+import re
+import shutil
+
+import pytest
+
+from tests.functional import rig
+from tests.guest import debian
+from tests.guest.libvirtd import Libvirtd
+from tests.guest.vm import ACCEL, qemu_img
+
+_DOMAIN = """
+<domain type='{type}'>
+  <name>db</name>
+  <memory unit='MiB'>{memory}</memory>
+  <os>
+    <type arch='x86_64' machine='pc'>hvm</type>
+    <kernel>{folder}/debian/vmlinuz</kernel>
+    <initrd>{folder}/debian/initramfs</initrd>
+    <cmdline>{arguments}</cmdline>
+  </os>
+  <features><acpi/></features>
+  <devices>
+    <emulator>{folder}/qemu-system-x86_64</emulator>
+    <disk type='file' device='disk'>
+      <driver name='qemu' type='qcow2' cache='none' discard='unmap'/>
+      <source file='{disk.path}'/>
+      <target dev='vda' bus='virtio'/>
+    </disk>
+    <serial type='file'><source path='{folder}/shared/console.log'/></serial>
+    <serial type='unix'><source mode='bind' path='{folder}/shared/shell'/></serial>
+  </devices>
+</domain>
+"""
+
+
+@pytest.fixture
+def libvirtd(folder, monkeypatch):
+    """With the domain `db` running. Its files are copied to where libvirt's QEMU can read them."""
+    shutil.copytree(debian.files(), folder / "debian", ignore=shutil.ignore_patterns("root.raw"))
+    qemu_img("convert", "-f", "raw", debian.files() / "root.raw", folder / "debian/root.raw")
+    definition = _DOMAIN.format(
+        type="kvm" if ACCEL == "kvm" else "qemu",
+        memory=debian.MEMORY_MIB,
+        folder=folder,
+        arguments=debian.ARGUMENTS,
+        disk=debian.root_disk(folder, folder / "debian/root.raw"),
+    )
+    (folder / "db.xml").write_text(definition)
+    with Libvirtd(folder) as daemon:
+        monkeypatch.setenv("LIBVIRT_DEFAULT_URI", daemon.uri)
+        daemon.virsh("define", folder / "db.xml")
+        daemon.virsh("start", "db", "--paused")
+        with daemon.guest() as guest:
+            daemon.virsh("resume", "db")
+            guest.wait_for_boot(debian.BOOT_PATIENCE)
+        yield daemon
+
+
+def lose_the_accounts(guest):
+    """The checkpoint takes their files off the disk, too."""
+    debian.sql(guest, "DROP TABLE pgbench_accounts", "CHECKPOINT")
+    guest.run("sync && while pgrep --exact pgbench; do sleep 0.1; done")
+    with pytest.raises(AssertionError, match='"pgbench_accounts" does not exist'):
+        debian.assert_balanced(guest)
+
+
+def assert_at_work(guest, pgbench, committed):
+    """The same pgbench goes on, from the midst of its transactions."""
+    debian.assert_balanced(guest)
+    assert debian.transactions(guest) >= committed
+    debian.wait_for_transactions(guest)
+    assert debian.pgbench_pid(guest) == pgbench
+
+
+def assert_sound_on_disk(guest):
+    """With nothing cached, PostgreSQL reads each page back and tests its checksum."""
+    guest.run("systemctl stop pgbench && systemctl restart 'postgresql@*'")
+    guest.run("sync && echo 3 >/proc/sys/vm/drop_caches")
+    debian.assert_balanced(guest)
+    assert debian.sql(guest, "SELECT count(abalance) FROM pgbench_accounts") == ["200000"]
+
+
+def switch_off_and_check(libvirtd, guest):
+    assert not re.search("BUG:|Oops|segfault|I/O error|EXT4-fs error", guest.run("dmesg"))
+    # That leaves the file system as an unmount would.
+    guest.run("fsfreeze --freeze /")
+    (image,) = re.findall(r"vda +(/.*)", libvirtd.virsh("domblklist", "db"))
+    libvirtd.virsh("destroy", "db")
+    debian.assert_clean(image)
+
+
+# The first run builds the guest.
+@pytest.mark.timeout(1500)
+def test_a_dropped_table_comes_back_by_a_rewind_and_by_a_cold_restore(libvirtd, store):
+    with libvirtd.guest() as guest, rig.Protect("db", store, "--interval", "100ms") as protect:
+        debian.start_pgbench(guest)
+        pgbench = debian.pgbench_pid(guest)
+
+        def point_under_load():
+            """Return a number of transactions, and a point that has at least those."""
+            protect.wait_for_points(20)
+            return debian.transactions(guest), protect.wait_for_points(2)
+
+        committed, good = point_under_load()
+        lose_the_accounts(guest)
+        protect.wait_for_points()
+        rig.consnap("rewind", "--domain", "db", "--store", store, good)
+        assert_at_work(guest, pgbench, committed)
+
+        # This point is on the rewind's branch.
+        committed, good = point_under_load()
+        assert_sound_on_disk(guest)
+        lose_the_accounts(guest)
+        protect.wait_for_points()
+        protect.stop()
+        switch_off_and_check(libvirtd, guest)
+
+    rig.consnap("restore", "--domain", "db", "--store", store, good)
+    with libvirtd.guest() as guest:
+        assert_at_work(guest, pgbench, committed)
+        assert_sound_on_disk(guest)
+        switch_off_and_check(libvirtd, guest)
