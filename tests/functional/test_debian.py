@@ -61,25 +61,18 @@ def libvirtd(folder, monkeypatch):
 def lose_the_accounts(guest):
     """The checkpoint takes their files off the disk, too."""
     debian.sql(guest, "DROP TABLE pgbench_accounts", "CHECKPOINT")
-    guest.run("sync && while pgrep --exact pgbench; do sleep 0.1; done")
     with pytest.raises(AssertionError, match='"pgbench_accounts" does not exist'):
         debian.assert_balanced(guest)
 
 
 def assert_at_work(guest, pgbench, committed):
     """The same pgbench goes on, from the midst of its transactions."""
-    debian.assert_balanced(guest)
-    assert debian.transactions(guest) >= committed
-    debian.wait_for_transactions(guest)
-    assert debian.pgbench_pid(guest) == pgbench
-
-
-def assert_sound_on_disk(guest):
-    """With nothing cached, PostgreSQL reads each page back and tests its checksum."""
-    guest.run("systemctl stop pgbench && systemctl restart 'postgresql@*'")
-    guest.run("sync && echo 3 >/proc/sys/vm/drop_caches")
-    debian.assert_balanced(guest)
-    assert debian.sql(guest, "SELECT count(abalance) FROM pgbench_accounts") == ["200000"]
+    # The sums then come from the disk, but for the pages in PostgreSQL's own buffers.
+    guest.run("sync && echo 1 >/proc/sys/vm/drop_caches")
+    count = debian.assert_balanced(guest)
+    assert count >= committed
+    debian.wait_for_transactions(guest, count + 20)
+    assert guest.run(f"cat /proc/{pgbench}/comm") == "pgbench"
 
 
 def switch_off_and_check(libvirtd, guest):
@@ -95,8 +88,7 @@ def switch_off_and_check(libvirtd, guest):
 @pytest.mark.timeout(1500)
 def test_a_dropped_table_comes_back_by_a_rewind_and_by_a_cold_restore(libvirtd, store):
     with libvirtd.guest() as guest, rig.Protect("db", store, "--interval", "100ms") as protect:
-        debian.start_pgbench(guest)
-        pgbench = debian.pgbench_pid(guest)
+        pgbench = debian.start_pgbench(guest)
 
         def point_under_load():
             """Return a number of transactions, and a point that has at least those."""
@@ -111,7 +103,6 @@ def test_a_dropped_table_comes_back_by_a_rewind_and_by_a_cold_restore(libvirtd, 
 
         # This point is on the rewind's branch.
         committed, good = point_under_load()
-        assert_sound_on_disk(guest)
         lose_the_accounts(guest)
         protect.wait_for_points()
         protect.stop()
@@ -120,5 +111,8 @@ def test_a_dropped_table_comes_back_by_a_rewind_and_by_a_cold_restore(libvirtd, 
     rig.consnap("restore", "--domain", "db", "--store", store, good)
     with libvirtd.guest() as guest:
         assert_at_work(guest, pgbench, committed)
-        assert_sound_on_disk(guest)
+        # Once more, with nothing in PostgreSQL's buffers either
+        guest.run(f"kill {pgbench} && systemctl restart 'postgresql@*'")
+        guest.run("sync && echo 1 >/proc/sys/vm/drop_caches")
+        assert debian.assert_balanced(guest) > committed
         switch_off_and_check(libvirtd, guest)

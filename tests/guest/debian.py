@@ -46,27 +46,30 @@ def transactions(guest):
     return int(sql(guest, "SELECT count(*) FROM pgbench_history")[0])
 
 
-def wait_for_transactions(guest, count=20):
-    wanted = transactions(guest) + count
-    wait_for(lambda: transactions(guest) >= wanted, f"{count} more transactions")
+def wait_for_transactions(guest, total):
+    wait_for(lambda: transactions(guest) >= total, f"transaction {total}")
 
 
 def start_pgbench(guest):
-    guest.run("until pg_isready --quiet; do sleep 1; done")
-    guest.run("systemd-run --unit=pgbench pgbench --no-vacuum --client=2 --time=86400")
-    wait_for_transactions(guest)
-
-
-def pgbench_pid(guest):
-    """Fails if it has ended, as it does at any error."""
-    return int(guest.run("pgrep --exact pgbench"))
+    """Return its process id. It ends at any error."""
+    pid = guest.run("pgbench --no-vacuum --client=2 --time=86400 &>/run/pgbench & echo $!")
+    wait_for_transactions(guest, 20)
+    backends = "SELECT string_agg(pid::text, ' ') FROM pg_stat_activity"
+    (pids,) = sql(guest, f"{backends} WHERE application_name = 'pgbench'")
+    # Or each command in the guest would take three times as long.
+    guest.run(f"renice 15 {pid} {pids}")
+    return int(pid)
 
 
 def assert_balanced(guest):
-    """TPC-B's four sums must be equal. One statement sees one instant, while pgbench runs."""
+    """TPC-B's four sums must be equal. Return the number of transactions.
+
+    One statement sees one instant, while pgbench runs.
+    """
     sums = ", ".join(f"(SELECT sum({field}) FROM pgbench_{name})" for name, field in _SUMS.items())
-    found = [int(each) for each in sql(guest, f"SELECT {sums}")]
+    *found, count = map(int, sql(guest, f"SELECT {sums}, count(*) FROM pgbench_history"))
     assert found == found[:1] * len(_SUMS), dict(zip(_SUMS, found, strict=True))
+    return count
 
 
 def assert_clean(image):
