@@ -51,7 +51,8 @@ def run(effort: Effort) -> Results:
             samples["ratio"].append(stored / sum(map(protecting.changed_bytes, points)))
 
         rig.consnap("rewind", "--qmp", vm.qmp_path, "--store", store, points[0].id)
-        debian.wait_for_transactions(vm, debian.assert_balanced(vm) + 20)
+        debian.wait_for_transactions(vm)
+        debian.assert_balanced(vm)
     return [
         Row("pgbench, unprotected: transactions a second", samples["without"]),
         Row("pgbench at 100 ms: transactions a second", samples["with"]),

@@ -69,9 +69,8 @@ def assert_at_work(guest, pgbench, committed):
     """The same pgbench goes on, from the midst of its transactions."""
     # The sums then come from the disk, but for the pages in PostgreSQL's own buffers.
     guest.run("sync && echo 1 >/proc/sys/vm/drop_caches")
-    count = debian.assert_balanced(guest)
-    assert count >= committed
-    debian.wait_for_transactions(guest, count + 20)
+    assert debian.assert_balanced(guest) >= committed
+    debian.wait_for_transactions(guest)
     assert guest.run(f"cat /proc/{pgbench}/comm") == "pgbench"
 
 
@@ -92,8 +91,8 @@ def test_a_dropped_table_comes_back_by_a_rewind_and_by_a_cold_restore(libvirtd, 
 
         def point_under_load():
             """Return a number of transactions, and a point that has at least those."""
-            protect.wait_for_points(20)
-            return debian.transactions(guest), protect.wait_for_points(2)
+            protect.wait_for_points(5)
+            return debian.wait_for_transactions(guest, 100), protect.wait_for_points(2)
 
         committed, good = point_under_load()
         lose_the_accounts(guest)

@@ -4,7 +4,7 @@ import functools
 import subprocess
 from pathlib import Path
 
-from tests.guest.vm import KERNEL_ARGUMENTS, PATIENCE, ROOT, Disk, Vm, qemu_img, wait_for
+from tests.guest.vm import KERNEL_ARGUMENTS, PATIENCE, ROOT, Disk, Vm, qemu_img
 
 ARGUMENTS = f"{KERNEL_ARGUMENTS} root=/dev/vda"
 MEMORY_MIB = 512
@@ -42,18 +42,18 @@ def sql(guest, *statements):
     return guest.run(f"psql -qAtX --pset pager=off -v ON_ERROR_STOP=1 {options}").split("|")
 
 
-def transactions(guest):
-    return int(sql(guest, "SELECT count(*) FROM pgbench_history")[0])
-
-
-def wait_for_transactions(guest, total):
-    wait_for(lambda: transactions(guest) >= total, f"transaction {total}")
+def wait_for_transactions(guest, count=20):
+    """Wait for that many more, and return the total. Asking from outside would crowd them out."""
+    total = "(SELECT count(*) FROM pgbench_history)"
+    loop = f"WHILE {total} < wanted LOOP PERFORM pg_sleep(0.2); END LOOP"
+    wait = f"DO 'DECLARE wanted bigint := {total} + {count}; BEGIN {loop}; END'"
+    return int(sql(guest, wait, f"SELECT {total}")[0])
 
 
 def start_pgbench(guest):
     """Return its process id. It ends at any error."""
     pid = guest.run("pgbench --no-vacuum --client=2 --time=86400 &>/run/pgbench & echo $!")
-    wait_for_transactions(guest, 20)
+    wait_for_transactions(guest, 1)
     backends = "SELECT string_agg(pid::text, ' ') FROM pg_stat_activity"
     (pids,) = sql(guest, f"{backends} WHERE application_name = 'pgbench'")
     # Or each command in the guest would take three times as long.
