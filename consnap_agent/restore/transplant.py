@@ -25,3 +25,4 @@ def transplant(history: History, point: Point, address: Address, settings: Setti
         engine.reset(_TOKEN)
         destination.survey(engine, None)
         engine.load(destination.changes(), destination.devices, resume=False)
+        monitor.set_links(monitor.links())

@@ -15,6 +15,7 @@ from consnap_agent.service.daemon import Loop
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import Abilities, Assignment, Extent, Report, Summary
+from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.reclamations import Reclamations
 from consnap_agent.service.restores import Restores
 from consnap_agent.service.worker import Pace
@@ -167,7 +168,7 @@ class Agent:
             self.reclamations.finished.popleft()
 
         assignments, domain_ids = list(self.assignments.by_store.values()), self._domain_ids
-        fault = ""
+        fault = presence.fault(self.setup.handover_dir)
         states = [(each["store"], *self._condition(each)[:2]) for each in assignments]
         news = domain_ids, states, self.reclamations.cut, fault
         if news == self._reported and time.monotonic() < self._report_at:

@@ -2,10 +2,10 @@
 
 import contextlib
 import dataclasses
+import logging
 import os
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 from xml.etree import ElementTree
 
@@ -20,13 +20,17 @@ from consnap_agent.service.messages import Phase, RestoreOrder
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Point
 
+LOG = logging.getLogger("consnap.restore")
+
 _POLL_SECONDS = 0.1
+_NOTICE_SECONDS = 1
 # How long the driver may take to act on the outcome, with Neutron to wait for
-_DRIVER_SECONDS = 600
+DRIVER_SECONDS = 600
+_MAX_LOADS = 3
 
 
 class Unwanted(Exception):
-    """The restore was given up before the guest was touched."""
+    """The restore was given up, at a moment at which it can stop."""
 
 
 def disks_by_target(shape: Shape) -> dict[str, Region]:
@@ -44,13 +48,14 @@ def prepare(history: History, point: Point, files: Handover) -> str:
     with export.naming_damage(point):
         shape, state = history.shape(point), history.state(point)
         if not shape.domain_xml:
-            raise ConSnapError("the point has no definition of its server")
+            raise ConSnapError("the point has no definition of its server; choose another")
         Definition(shape.domain_xml).check_disks({disk.name for disk in shape.of_kind("disk")})
         made_of = hardware.describe(shape.domain_xml)
         if made_of["bound_to_host"]:
             raise ConSnapError(
                 f"the point has a {made_of['bound_to_host'][0]} device, and so can only be "
-                "restored into the running server"
+                "restored by a rewind of the running server; choose a later point, or ask the "
+                "operator to export this one"
             )
         for region in shape.regions:
             for _ in history.read(shape, region, state[shape.spans[region]]):
@@ -77,6 +82,8 @@ class ColdRestore:
     domains: Domains
     is_wanted: Callable[[], bool]
     enter: Callable[[Phase], None]
+    # Of the domain that is being loaded
+    mark: Mark = dataclasses.field(init=False)
     _offer: Offer = dataclasses.field(init=False)
 
     def offer(self, definition: str) -> None:
@@ -85,21 +92,6 @@ class ColdRestore:
     def _update(self, **changes: Any) -> None:
         self._offer = dataclasses.replace(self._offer, **changes)
         self.files.write(self._offer)
-
-    @contextlib.contextmanager
-    def _renewing(self) -> Iterator[None]:
-        done = threading.Event()
-
-        def renew() -> None:
-            while not done.wait(handover.LIFETIME_SECONDS / 10):
-                self.files.renew()
-
-        self.files.renew()
-        threading.Thread(target=renew, daemon=True).start()
-        try:
-            yield
-        finally:
-            done.set()
 
     def _waiting_domain(self) -> int | None:
         """Return the id of the domain that the driver has started for this restore, if any."""
@@ -110,8 +102,10 @@ class ColdRestore:
             mark = Mark.find(definition) if definition else None
             if mark and mark.restore_id == self.order["id"]:
                 if mark.error:
-                    raise ConSnapError(f"{mark.error}; the server was started from its own disks")
+                    other = "point" if self.order["in_place"] else "image or point"
+                    raise ConSnapError(f"{mark.error}; choose another {other}")
                 if self.domains.is_paused(server_id):
+                    self.mark = mark
                     return domain_id
         return None
 
@@ -126,18 +120,42 @@ class ColdRestore:
             domain_id = self._waiting_domain()
         return domain_id
 
+    def is_there(self) -> bool:
+        """Whether the domain that is being loaded still exists, as far as is known."""
+        with contextlib.suppress(MonitorError):
+            return self.domains.ids().get(self.order["server_id"]) == self._offer.domain_id
+        return True
+
     def _runs_on(self) -> bool:
         """Wait until the driver has resumed the domain or ended it, and return which."""
-        server_id, give_up_at = self.order["server_id"], time.monotonic() + _DRIVER_SECONDS
+        server_id, give_up_at = self.order["server_id"], time.monotonic() + DRIVER_SECONDS
         while time.monotonic() < give_up_at:
             with contextlib.suppress(MonitorError):
-                paused = self.domains.is_paused(server_id)
+                runs = self.domains.is_running(server_id)
                 if self.domains.ids().get(server_id) != self._offer.domain_id:
                     return False
-                if not paused:
+                if runs:
                     return True
             time.sleep(_POLL_SECONDS)
-        return False
+        raise ConSnapError("Nova did not let the server run; try again once Nova is back")
+
+    def _load(self, load: Callable[[], None], disks_are_intact: Callable[[], bool]) -> None:
+        """If the domain or libvirt goes away meanwhile, the offer stays short of `loaded`."""
+        self._update(domain_id=self._wait_for_the_driver(), state="loading")
+        self.enter("loading")
+        try:
+            load()
+        except (ConSnapError, OSError) as error:
+            # libvirt takes a moment to notice the end of a QEMU.
+            time.sleep(_NOTICE_SECONDS)
+            if isinstance(error, MonitorError) or not self.is_there():
+                LOG.warning("The load was cut short: %s", error)
+                return
+            self._update(state="failed" if disks_are_intact() else "broken")
+            with contextlib.suppress(ConSnapError):
+                self._runs_on()
+            raise
+        self._update(state="loaded")
 
     def run(self, load: Callable[[], None], disks_are_intact: Callable[[], bool]) -> None:
         """Go on from wherever the offer stands."""
@@ -145,16 +163,10 @@ class ColdRestore:
         if not offer or offer.restore_id != self.order["id"] or offer.state in ("failed", "broken"):
             raise ConSnapError("the restore was interrupted; try again")
         self._offer = offer
-        with self._renewing():
-            if offer.state != "loaded":
-                self._update(domain_id=self._wait_for_the_driver(), state="loading")
-                self.enter("loading")
-                try:
-                    load()
-                except (ConSnapError, OSError):
-                    self._update(state="failed" if disks_are_intact() else "broken")
-                    self._runs_on()
-                    raise
-                self._update(state="loaded")
-            if not self._runs_on():
-                raise ConSnapError("the server stopped before it could run from the point")
+        if offer.state == "loaded" and self._runs_on():
+            return
+        for _ in range(_MAX_LOADS):
+            self._load(load, disks_are_intact)
+            if self._offer.state == "loaded" and self._runs_on():
+                return
+        raise ConSnapError("the server keeps stopping before it can run from the point; try again")

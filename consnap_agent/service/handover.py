@@ -33,6 +33,10 @@ class Offer:
     state: Literal["open", "loading", "loaded", "failed", "broken"] = "open"
     domain_id: int | None = None
 
+    def is_for_taking(self, guest_runs: bool) -> bool:
+        """A load whose domain Nova ends, as it does when it restarts, begins again in the next."""
+        return self.state in ("open", "loading") or (self.state == "loaded" and not guest_runs)
+
 
 @dataclasses.dataclass(frozen=True)
 class Mark:
@@ -40,17 +44,24 @@ class Mark:
 
     restore_id: str
     error: str = ""
+    # The server was under guard as the domain started, so its disks may be mixed.
+    is_guarded: bool = False
 
     def add_to(self, domain: ElementTree.Element) -> None:
         metadata = domain.find("metadata")
         if metadata is None:
             metadata = ElementTree.SubElement(domain, "metadata")
-        ElementTree.SubElement(metadata, MARK, id=self.restore_id, error=self.error)
+        guarded = "yes" if self.is_guarded else "no"
+        ElementTree.SubElement(
+            metadata, MARK, id=self.restore_id, error=self.error, guarded=guarded
+        )
 
     @classmethod
     def find(cls, domain_xml: str) -> "Mark | None":
         element = ElementTree.fromstring(domain_xml).find(f"metadata/{MARK}")
-        return None if element is None else cls(element.get("id", ""), element.get("error", ""))
+        if element is None:
+            return None
+        return cls(element.get("id", ""), element.get("error", ""), element.get("guarded") == "yes")
 
 
 class Handover:

@@ -2,19 +2,25 @@
 
 import contextlib
 import logging
+import threading
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from consnap_agent import on_demand
 from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore import rewind_request
 from consnap_agent.restore.transplant import transplant
-from consnap_agent.service import cold_restore, hardware, refusals
+from consnap_agent.service import cold_restore, handover, hardware, refusals
 from consnap_agent.service.children import Setup
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import Phase
+from consnap_agent.service.nova_driver import presence
+from consnap_agent.service.nova_driver.disk_watch import DiskWatch
+from consnap_agent.service.nova_driver.guard_orders import GuardOrder
 from consnap_agent.service.restore_record import FINAL, Contents, RestoreRecord
 from consnap_agent.store import intent, pins
 from consnap_agent.store.history import History
@@ -23,7 +29,22 @@ from consnap_agent.times import UNDO_PERIOD
 
 LOG = logging.getLogger("consnap.restore")
 
+_T = TypeVar("_T")
+
 _PATIENCE_SECONDS = 60
+_MAX_REWINDS = 3
+
+
+def _patiently(ask_libvirt: Callable[[], _T]) -> _T:
+    """libvirtd may just be restarting."""
+    give_up_at = time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        try:
+            return ask_libvirt()
+        except MonitorError:
+            if time.monotonic() > give_up_at:
+                raise
+        time.sleep(0.2)
 
 
 class _Job:
@@ -34,20 +55,53 @@ class _Job:
         self._address = Address("libvirt", self._server_id)
         self._store = setup.pool.store(self._order["store"])
         self._handover = Handover(Path(setup.handover_dir), self._server_id)
+        self._guard = GuardOrder(Path(setup.handover_dir), self._server_id, self._order["id"])
+        self._watch = DiskWatch(record, contents, self._store, self._guard)
         self._domains = Domains()
 
     def _enter(self, phase: Phase) -> None:
         self._state["phase"] = phase
         self._record.write(self._contents)
 
-    def _new_points(self, kind: Kind) -> list[Point]:
-        if self._contents["after"] is None:
-            return []
-        with self._store.reading() as history:
-            return [p for p in history.catalog.points(self._contents["after"]) if p.kind == kind]
+    @contextlib.contextmanager
+    def _renewing(self) -> Iterator[None]:
+        done = threading.Event()
 
-    def _is_rewound(self) -> bool:
-        return any(p.parent == self._order["point"] for p in self._new_points(Kind.REWIND))
+        def renew() -> None:
+            self._guard.renew()
+            if self._owns_the_offer():
+                self._handover.renew()
+
+        def keep_renewing() -> None:
+            while not done.wait(handover.LIFETIME_SECONDS / 10):
+                renew()
+
+        renew()
+        threading.Thread(target=keep_renewing, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+    def _owns_the_offer(self) -> bool:
+        offer = self._handover.read()
+        return bool(offer and offer.restore_id == self._order["id"])
+
+    def _check_wanted(self) -> None:
+        if not self._record.is_wanted():
+            raise cold_restore.Unwanted
+
+    def _check_the_driver(self) -> None:
+        """nova-compute may just be restarting."""
+        folder, give_up_at = self._setup.handover_dir, time.monotonic() + _PATIENCE_SECONDS
+        while fault := presence.fault(folder, grace_seconds=0):
+            self._check_wanted()
+            if time.monotonic() > give_up_at:
+                raise ConSnapError(fault)
+            time.sleep(0.2)
+
+    def _domain_id(self) -> int | None:
+        return _patiently(self._domains.ids).get(self._server_id)
 
     def _wait_for_the_store(self) -> None:
         """Just after a move, it may still be labelled as the old host's."""
@@ -70,28 +124,64 @@ class _Job:
             if not found and not region.read_only and size not in (None, region.size):
                 found.append(f"{target} had {region.size} bytes and has {size}")
         if found:
-            raise ConSnapError(f"the server's disks have changed: {', '.join(found)}")
+            raise ConSnapError(
+                f"the server's disks have changed: {', '.join(found)}; choose a later point"
+            )
 
     def _rewind(self) -> None:
         settings, text = self._setup.settings(), str(self._order["point"])
         _, result = rewind_request.rewind(self._address, self._store, settings, text, LOG.info)
         LOG.info("Restore %s: %s", self._order["id"], result)
 
-    def _try_rewind(self) -> bool:
-        if not self._domains.ids().get(self._server_id):
-            return False
-        self._state["method"] = "rewind"
-        self._enter("rewinding")
+    def _wait_for_the_worker(self) -> None:
+        """It may still be busy with what this job asked before it was killed."""
         try:
-            self._rewind()
-        except (Incompatible, MonitorError) as error:
-            LOG.info("Cannot rewind: %s", error)
-            return False
-        return True
+            # The first point may be that rewind's safety point.
+            for _ in range(2):
+                if self._store.is_being_written():
+                    with on_demand.ask(self._store, _PATIENCE_SECONDS):
+                        pass
+        except ConSnapError:
+            if self._store.is_being_written():
+                self._watch.suspect()
+
+    def _try_rewind(self) -> bool:
+        """Return False if it takes a cold restore."""
+        domain_id = self._domain_id()
+
+        def is_there() -> bool:
+            return self._domain_id() == domain_id
+
+        for _ in range(_MAX_REWINDS if domain_id else 0):
+            self._check_wanted()
+            self._state["method"] = "rewind"
+            self._enter("rewinding")
+            if not self._watch.raise_guard(is_there, _PATIENCE_SECONDS):
+                break
+            try:
+                self._rewind()
+            except Incompatible as error:
+                LOG.info("Cannot rewind: %s", error)
+                break
+            except (ConSnapError, OSError) as error:
+                LOG.warning("The rewind was cut short: %s", error)
+                self._wait_for_the_worker()
+                disks = self._watch.disks()
+                if not is_there():
+                    break
+                if disks == "unchanged" and not isinstance(error, MonitorError):
+                    raise
+                if disks != "restored":
+                    continue
+            self._watch.loaded()
+            return True
+        self._watch.settle()
+        return False
 
     def _save_the_running_guest(self) -> None:
         """Failing that, the undo has the disks alone, from the safety point after the restart."""
-        if self._state["undo_point"] or not self._store.is_being_written():
+        is_saved = self._state["undo_point"] or self._watch.new_points(Kind.SAFETY)
+        if is_saved or self._watch.disks() == "mixed" or not self._store.is_being_written():
             return
         with (
             contextlib.suppress(ConSnapError),
@@ -102,59 +192,91 @@ class _Job:
                 pins.add(self._store.backend, point.id, pin)
             self._state["undo_point"] = point.id
 
-    def _load_in_place(self) -> None:
+    def _wait_for_the_last_worker(self) -> None:
         give_up_at = time.monotonic() + _PATIENCE_SECONDS
         while self._store.is_being_written():
             if time.monotonic() > give_up_at:
                 raise RewindFailed("the worker of the server's last run has not ended; try again")
             time.sleep(0.05)
-        self._rewind()
 
-    def _restore(self, history: History) -> None:
-        point, in_place = history.point(self._order["point"]), self._order["in_place"]
-        if self._contents["after"] is None:
-            self._contents["after"] = history.catalog.last_id
-            self._enter("checking")
-        if in_place and self._state["method"] != "cold":
-            if self._is_rewound():
-                return
-            self._wait_for_the_store()
-            self._check_disks(history, point)
-            if self._try_rewind():
-                return
-
+    def _restore_cold(self, history: History, point: Point) -> None:
+        in_place = self._order["in_place"]
         cold = cold_restore.ColdRestore(
             self._order, self._handover, self._domains, self._record.is_wanted, self._enter
         )
-        if self._state["method"] != "cold" or not self._handover.read():
+
+        def load() -> None:
+            if in_place:
+                self._wait_for_the_last_worker()
+                self._watch.take_over(cold.mark.is_guarded)
+            if not self._watch.raise_guard(cold.is_there, cold_restore.DRIVER_SECONDS):
+                raise MonitorError("the server has stopped")
+            if in_place:
+                self._rewind()
+            else:
+                transplant(history, point, self._address, self._setup.settings())
+            self._watch.loaded()
+
+        if self._state["method"] != "cold" or not self._owns_the_offer():
+            self._check_wanted()
             definition = cold_restore.prepare(history, point, self._handover)
             if in_place:
                 self._save_the_running_guest()
             self._state["method"] = "cold"
+            self._record.write(self._contents)
             cold.offer(definition)
-        if in_place:
-            cold.run(self._load_in_place, lambda: not intent.read(self._store.backend))
-        else:
-            settings = self._setup.settings()
-            cold.run(lambda: transplant(history, point, self._address, settings), lambda: False)
+        cold.run(load, lambda: self._watch.settle() != "mixed")
+
+    def _is_left_half_rewound(self) -> bool:
+        if not intent.read(self._store.backend):
+            return False
+        return not self._domain_id() or self._domains.is_paused(self._server_id)
+
+    def _restore(self, history: History) -> None:
+        point, in_place = history.point(self._order["point"]), self._order["in_place"]
+        if self._contents["after"] is None:
+            self._contents["is_suspect"] = in_place and _patiently(self._is_left_half_rewound)
+            self._contents["after"] = history.catalog.last_id
+            self._enter("checking")
+        if self._state["method"] == "rewind":
+            self._wait_for_the_worker()
+            if self._watch.disks() == "restored":
+                return
+        elif not self._state["method"]:
+            self._check_the_driver()
+        if in_place and self._state["method"] != "cold":
+            self._wait_for_the_store()
+            _patiently(lambda: self._check_disks(history, point))
+            if self._watch.disks() == "unchanged" and self._try_rewind():
+                return
+        self._restore_cold(history, point)
+
+    def _sum_up(self) -> None:
+        """Say what the disks hold, and what undoes that."""
+        try:
+            is_touched = self._watch.settle() != "unchanged"
+            if is_touched and self._order["in_place"] and not self._state["undo_point"]:
+                self._state["undo_point"] = self._watch.safety_point()
+        except (ConSnapError, OSError) as error:
+            # What was said last stands, and with it the guard.
+            LOG.warning("Cannot tell what the disks hold: %s", error)
 
     def run(self) -> None:
+        end: Phase | None = "done"
         try:
             # Reading keeps reclamation off the point.
-            with self._store.reading() as history:
+            with self._renewing(), self._store.reading() as history:
                 self._restore(history)
-            if self._order["in_place"] and not self._state["undo_point"]:
-                safety = self._new_points(Kind.SAFETY)
-                self._state["undo_point"] = safety[0].id if safety else None
-            self._enter("done")
         except cold_restore.Unwanted:
             LOG.info("No controller asks for restore %s any more", self._order["id"])
+            end = "failed" if self._record.is_cancelled() else None
+            self._state["reason"] = "it was given up; try again" if end else ""
         except (ConSnapError, OSError) as error:
             LOG.warning("Restore %s failed: %s", self._order["id"], error)
-            self._state["reason"] = refusals.for_tenant(error, self._setup.pool.root)
-            self._enter("failed")
-        offer = self._handover.read()
-        if not offer or offer.restore_id == self._order["id"]:
+            end, self._state["reason"] = "failed", refusals.for_tenant(error, self._setup.pool.root)
+        self._sum_up()
+        self._enter(end or self._state["phase"])
+        if self._owns_the_offer() or not self._handover.read():
             self._handover.withdraw()
 
 

@@ -4,10 +4,11 @@ import contextlib
 import time
 import uuid
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from consnap_agent.service import files
 from consnap_agent.service.messages import RestoreOrder, RestoreState
+from consnap_agent.service.nova_driver.guard_orders import Word
 from consnap_agent.store.file_backend import FileBackend
 
 # Unless a controller has asked for it this lately, nobody may expect the restore any more.
@@ -20,6 +21,10 @@ class Contents(TypedDict):
     state: RestoreState
     # The store's newest point before anything was done
     after: int | None
+    # The last order about the guard, until the driver is known to have obeyed it
+    guard: NotRequired[Word | None]
+    # The disks may be mixed, whatever the store says
+    is_suspect: NotRequired[bool]
 
 
 class RestoreRecord:

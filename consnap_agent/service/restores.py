@@ -1,15 +1,19 @@
 """Keeping a job running for each restore that is under way."""
 
 import collections
+import contextlib
 import shutil
 import subprocess
 import threading
+from pathlib import Path
 
 from oslo_log import log
 
 from consnap_agent.service import restore_job
 from consnap_agent.service.children import Setup
+from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import RestoreOrder, RestoreState
+from consnap_agent.service.nova_driver.guard_orders import GuardOrder
 from consnap_agent.service.restore_record import FINAL, Contents, RestoreRecord
 
 LOG = log.getLogger(__name__)
@@ -41,6 +45,7 @@ class Restores:
             record = self._record(order["id"])
             if not (contents := record.read()):
                 state = RestoreState(phase="queued", method=None, undo_point=None, reason="")
+                state["disks"] = "unchanged"
                 record.write(contents := Contents(order=order, state=state, after=None))
             record.renew()
             self._open.add(order["id"])
@@ -48,8 +53,10 @@ class Restores:
             return contents["state"]
 
     def cancel(self, restore_id: str) -> None:
-        """It has no effect once the guest has been touched."""
-        self._record(restore_id).cancel()
+        """A load that is under way is finished."""
+        with self._lock:
+            self._record(restore_id).cancel()
+            self._open.add(restore_id)
 
     def attend(self) -> None:
         with self._lock:
@@ -62,14 +69,54 @@ class Restores:
             return
         self._jobs.pop(restore_id, None)
         contents = record.read()
-        if not contents or contents["state"]["phase"] in FINAL or not record.is_wanted():
-            self._open.discard(restore_id)
-            del self._starts[restore_id]
+        if not contents or not _needs_a_job(record, contents):
+            # A handover folder that is missing shows in the status, and may come back.
+            with contextlib.suppress(OSError):
+                if not contents or self._tidy_up(record, contents):
+                    self._open.discard(restore_id)
+                    del self._starts[restore_id]
         elif self._starts[restore_id] >= _MAX_STARTS:
             contents["state"]["phase"] = "failed"
-            contents["state"]["reason"] = "its process on the compute node keeps ending"
+            contents["state"]["reason"] = "its process on the compute node keeps ending; try again"
             record.write(contents)
-        else:
+        elif not self._is_busy(contents["order"]["server_id"]):
             self._starts[restore_id] += 1
             job = self._jobs[restore_id] = self._setup.start(restore_job.__name__, restore_id)
             LOG.info("Started job %d for restore %s", job.pid, restore_id)
+
+    def _is_busy(self, server_id: str) -> bool:
+        """A job that the controller has given up may still be loading."""
+        for restore_id in self._open:
+            record, job = self._record(restore_id), self._jobs.get(restore_id)
+            is_running = (job and job.poll() is None) or record.is_running()
+            if is_running and (other := record.read()) and other["order"]["server_id"] == server_id:
+                return True
+        return False
+
+    def _tidy_up(self, record: RestoreRecord, contents: Contents) -> bool:
+        """Return False while the driver has yet to lift the guard."""
+        order, word = contents["order"], contents.get("guard")
+        folder = Path(self._setup.handover_dir)
+        guard = GuardOrder(folder, order["server_id"], order["id"])
+        files = Handover(folder, order["server_id"])
+        offer, is_over = files.read(), contents["state"]["phase"] in FINAL
+        if is_over and offer and offer.restore_id == order["id"]:
+            files.withdraw()
+        if word and word != "writing":
+            # The folder does not outlast the host.
+            if guard.read() != word:
+                guard.write(word)
+            if not guard.is_obeyed():
+                return False
+        guard.withdraw()
+        if word and is_over:
+            contents["guard"] = None
+            record.write(contents)
+        return True
+
+
+def _needs_a_job(record: RestoreRecord, contents: Contents) -> bool:
+    """One that nobody wants any more must still find out what it has left on the disks."""
+    if contents["state"]["phase"] in FINAL:
+        return False
+    return record.is_wanted() or record.is_cancelled() or contents.get("guard") == "writing"

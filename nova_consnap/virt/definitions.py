@@ -23,6 +23,10 @@ _SEEN_BY_THE_GUEST = {
     "serial": ("address", "target"),
     "channel": ("address",),
 }
+_QEMU = "{http://libvirt.org/schemas/domain/qemu/1.0}"
+_GENERATION_DEVICE = "vmgenid0"
+
+ElementTree.register_namespace("qemu", _QEMU.strip("{}"))
 
 
 def _text(root: Element) -> str:
@@ -46,6 +50,55 @@ def with_engine(xml: str, emulator: str | None) -> str:
         SubElement(_devices(root), "emulator").text = emulator
     if root.find("features/acpi") is not None and root.find("genid") is None:
         SubElement(root, "genid")
+    return _text(root)
+
+
+def _generation_overrides(root: Element) -> list[tuple[Element, Element]]:
+    return [
+        (overrides, device)
+        for overrides in root.findall(f"{_QEMU}override")
+        for device in overrides.findall(f"{_QEMU}device[@alias='{_GENERATION_DEVICE}']")
+    ]
+
+
+def _drop_generation_override(root: Element) -> None:
+    for overrides, device in _generation_overrides(root):
+        overrides.remove(device)
+        if not len(overrides):
+            root.remove(overrides)
+
+
+def generation_id(xml: str) -> str | None:
+    """Return the id that QEMU is started with."""
+    root = ElementTree.fromstring(xml)
+    for _, device in _generation_overrides(root):
+        for guid in device.iterfind(".//*[@name='guid']"):
+            return guid.get("value")
+    return root.findtext("genid") or None
+
+
+def with_generation_id(xml: str, value: str) -> str:
+    """For a start. A machine without the device stays without it."""
+    root = ElementTree.fromstring(xml)
+    if (element := root.find("genid")) is None:
+        return xml
+    element.text = value
+    _drop_generation_override(root)
+    return _text(root)
+
+
+def with_generation_override(xml: str, value: str) -> str:
+    """For a resume, at which libvirt makes <genid> up, and a migration, which may not change it."""
+    root = ElementTree.fromstring(xml)
+    if root.find("genid") is None:
+        return xml
+    _drop_generation_override(root)
+    overrides = root.find(f"{_QEMU}override")
+    if overrides is None:
+        overrides = SubElement(root, f"{_QEMU}override")
+    device = SubElement(overrides, f"{_QEMU}device", alias=_GENERATION_DEVICE)
+    frontend = SubElement(device, f"{_QEMU}frontend")
+    SubElement(frontend, f"{_QEMU}property", name="guid", type="string", value=value)
     return _text(root)
 
 

@@ -11,6 +11,7 @@ import inspect
 import os
 import shutil
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,22 +19,22 @@ from typing import Any
 import libvirt
 from nova import conf as nova_conf
 from nova import exception
-from nova.virt.libvirt import driver
 from oslo_log import log
 
 from consnap_agent import patched_qemu, turns
 from consnap_agent.errors import Incompatible
 from consnap_agent.service import hardware
 from consnap_agent.service.handover import Handover, Mark, Offer
-from nova_consnap.virt import conf, definitions
+from nova_consnap.virt import definitions, generation, guard
+from nova_consnap.virt.guarding import GuardingDriver
 
 LOG = log.getLogger(__name__)
 CONF = nova_conf.CONF
-CONF.register_opts(conf.OPTIONS, conf.GROUP)
 
 _POLL_SECONDS = 0.1
 _UNPLUG_SECONDS = 30
 _TURN_SECONDS = 300
+_MAX_STARTS = 3
 
 
 @dataclasses.dataclass
@@ -43,12 +44,12 @@ class _Restore:
     definition: str = ""
     new_macs: list[str] = dataclasses.field(default_factory=list)
 
-    def outcome(self, domain_id: int) -> str:
-        """Wait until the agent is done with the domain, or is gone."""
+    def outcome(self, domain_id: int, is_there: Callable[[], bool]) -> str:
+        """Wait until the agent is done with the domain, or either is gone."""
         state = "open"
         while (offer := self.files.read()) and offer.restore_id == self.offer.restore_id:
             state = offer.state if offer.domain_id == domain_id else "open"
-            if state not in ("open", "loading") or not self.files.is_live():
+            if state not in ("open", "loading") or not self.files.is_live() or not is_there():
                 break
             time.sleep(_POLL_SECONDS)
         return state
@@ -70,23 +71,23 @@ def _in_turn(operation: Callable[..., Any]) -> Callable[..., Any]:
     return waiting
 
 
-class Driver(driver.LibvirtDriver):  # type: ignore[misc]
+class Driver(GuardingDriver):
     # Each would fail, or be undone, in the middle of a point of the stock engine.
-    pause = _in_turn(driver.LibvirtDriver.pause)
-    unpause = _in_turn(driver.LibvirtDriver.unpause)
-    suspend = _in_turn(driver.LibvirtDriver.suspend)
-    snapshot = _in_turn(driver.LibvirtDriver.snapshot)
-    live_migration = _in_turn(driver.LibvirtDriver.live_migration)
-    attach_interface = _in_turn(driver.LibvirtDriver.attach_interface)
-    detach_interface = _in_turn(driver.LibvirtDriver.detach_interface)
-    attach_volume = _in_turn(driver.LibvirtDriver.attach_volume)
-    detach_volume = _in_turn(driver.LibvirtDriver.detach_volume)
-    extend_volume = _in_turn(driver.LibvirtDriver.extend_volume)
-    swap_volume = _in_turn(driver.LibvirtDriver.swap_volume)
-    volume_snapshot_create = _in_turn(driver.LibvirtDriver.volume_snapshot_create)
-    volume_snapshot_delete = _in_turn(driver.LibvirtDriver.volume_snapshot_delete)
-    _soft_reboot = _in_turn(driver.LibvirtDriver._soft_reboot)
-    _clean_shutdown = _in_turn(driver.LibvirtDriver._clean_shutdown)
+    pause = _in_turn(GuardingDriver.pause)
+    unpause = _in_turn(GuardingDriver.unpause)
+    suspend = _in_turn(GuardingDriver.suspend)
+    snapshot = _in_turn(GuardingDriver.snapshot)
+    live_migration = _in_turn(GuardingDriver.live_migration)
+    attach_interface = _in_turn(GuardingDriver.attach_interface)
+    detach_interface = _in_turn(GuardingDriver.detach_interface)
+    attach_volume = _in_turn(GuardingDriver.attach_volume)
+    detach_volume = _in_turn(GuardingDriver.detach_volume)
+    extend_volume = _in_turn(GuardingDriver.extend_volume)
+    swap_volume = _in_turn(GuardingDriver.swap_volume)
+    volume_snapshot_create = _in_turn(GuardingDriver.volume_snapshot_create)
+    volume_snapshot_delete = _in_turn(GuardingDriver.volume_snapshot_delete)
+    _soft_reboot = _in_turn(GuardingDriver._soft_reboot)
+    _clean_shutdown = _in_turn(GuardingDriver._clean_shutdown)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -108,14 +109,14 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
         xml = super()._get_guest_xml(*args, **kwargs)
         return definitions.with_engine(xml, _patched_qemu())
 
+    def _is_being_restored(self, server_id: str) -> bool:
+        return server_id in self._restores
+
     @contextlib.contextmanager
     def _taking_an_offer(self, instance: Any) -> Iterator[None]:
-        files = Handover(Path(CONF.consnap.handover_dir), instance.uuid)
-        try:
-            if (offer := files.read()) and offer.state == "open" and files.is_live():
-                self._restores[instance.uuid] = _Restore(files, offer)
-        except (OSError, TypeError) as error:
-            LOG.warning("Cannot read ConSnap's offer: %s", error, instance=instance)
+        if offer := self._offer_for(instance):
+            files = Handover(Path(CONF.consnap.handover_dir), instance.uuid)
+            self._restores[instance.uuid] = _Restore(files, offer)
         try:
             yield
         finally:
@@ -126,7 +127,10 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
             super().spawn(context, instance, *args, **kwargs)
 
     def _hard_reboot(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
+        is_guarded = self._is_guarded(instance)
         with self._taking_an_offer(instance):
+            if is_guarded and not self._is_being_restored(instance.uuid):
+                raise exception.InternalError(guard.REFUSAL)
             super()._hard_reboot(context, instance, *args, **kwargs)
 
     def _create_guest_with_network(
@@ -150,8 +154,12 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
         pause: bool = False,
         post_xml_callback: Callable[[], None] | None = None,
     ) -> Any:
+        """Every start of a server comes through here."""
         create, restore = super()._create_guest, self._restores.get(instance.uuid)
         if not restore or not power_on:
+            if power_on or pause:
+                self._check_unguarded(instance)
+            xml = definitions.with_generation_id(xml, generation.id_of(instance))
             return create(context, xml, instance, power_on, pause, post_xml_callback)
 
         def prepare_files() -> None:
@@ -162,19 +170,21 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
                 shutil.copyfile(restore.files.config_drive, f"{drive}.new")
                 os.replace(f"{drive}.new", drive)
 
-        restore_id = restore.offer.restore_id
-        LOG.info("Starting from a ConSnap point, for restore %s", restore_id, instance=instance)
-        try:
-            restore.definition, new_macs = definitions.for_restore(restore.offer.domain_xml, xml)
-            marked = definitions.with_mark(restore.definition, Mark(restore_id))
-            guest = create(context, marked, instance, True, True, prepare_files)
-        except (Incompatible, libvirt.libvirtError, OSError) as error:
-            LOG.warning("Cannot start the point's machine: %s", str(error), instance=instance)
-            cause = (
-                str(error) if isinstance(error, Incompatible) else "the host cannot run the point"
-            )
-        else:
-            if self._is_loaded(guest, restore):
+        restore_id, cause = restore.offer.restore_id, "the point was not loaded"
+        for _ in range(_MAX_STARTS):
+            LOG.info("Starting from a ConSnap point, for restore %s", restore_id, instance=instance)
+            mark = Mark(restore_id, is_guarded=self._catch_up(instance))
+            try:
+                machine, new_macs = definitions.for_restore(restore.offer.domain_xml, xml)
+                restore.definition = definitions.with_generation_id(machine, str(uuid.uuid4()))
+                marked = definitions.with_mark(restore.definition, mark)
+                guest = create(context, marked, instance, True, True, prepare_files)
+            except (Incompatible, libvirt.libvirtError, OSError) as error:
+                LOG.warning("Cannot start the point's machine: %s", str(error), instance=instance)
+                is_clear = isinstance(error, Incompatible)
+                cause = str(error) if is_clear else "the host cannot run the point"
+                break
+            if guest := self._loaded_guest(instance, guest.id, restore):
                 restore.new_macs = new_macs
                 # The guest still has the old addresses, which may be in use.
                 for mac in new_macs:
@@ -183,21 +193,33 @@ class Driver(driver.LibvirtDriver):  # type: ignore[misc]
                 if not pause:
                     guest.resume()
                 return guest
-            cause = "the point was not loaded"
+            if not (offer := self._offer_for(instance)) or offer.restore_id != restore_id:
+                break
+        if self._catch_up(instance):
+            raise exception.InternalError(f"{cause.capitalize()}. {guard.REFUSAL}")
+        xml = definitions.with_generation_id(xml, generation.id_of(instance))
         marked = definitions.with_mark(xml, Mark(restore_id, cause))
         return create(context, marked, instance, power_on, pause, post_xml_callback)
 
-    def _is_loaded(self, guest: Any, restore: _Restore) -> bool:
-        """If not, the domain is ended, and its disks are fit to boot from."""
-        outcome = restore.outcome(guest.id)
-        if outcome != "loaded" and guest.is_active():
+    def _loaded_guest(self, instance: Any, domain_id: int, restore: _Restore) -> Any:
+        """Return None, with the domain ended, if the point was not loaded into it."""
+
+        def is_there() -> bool:
+            # libvirtd may just be restarting.
+            with contextlib.suppress(exception.NovaException, libvirt.libvirtError):
+                return bool(self._host.get_guest(instance).id == domain_id)
+            return True
+
+        outcome = restore.outcome(domain_id, is_there)
+        guest = self._host.get_guest(instance)
+        if outcome == "loaded" and guest.id == domain_id and not self._catch_up(instance):
+            return guest
+        if guest.is_active():
             guest.poweroff()
-        if outcome in ("loading", "broken"):
-            raise exception.InternalError(
-                "A ConSnap restore stopped midway, and the disks may mix two instants. Restore "
-                "the server again before you start it."
-            )
-        return outcome == "loaded"
+        # An agent of an earlier release raises no guard.
+        if outcome == "broken":
+            raise exception.InternalError(guard.REFUSAL)
+        return None
 
     def _replug(self, instance: Any, guest: Any, vif: Any, port: str) -> None:
         """A NIC's address is part of the point, so the guest learns another only from a new NIC."""

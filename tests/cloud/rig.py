@@ -55,9 +55,12 @@ def manage(program, *arguments, status=0):
     return run(command, "--config-file", STATE / "etc/consnap.conf", *arguments, status=status)
 
 
+def libvirt_uri(host):
+    return f"qemu+unix:///system?socket={STATE}/{host}/libvirt-sock"
+
+
 def virsh(host, *arguments):
-    uri = f"qemu+unix:///system?socket={STATE}/{host}/libvirt-sock"
-    return run("virsh", "--connect", uri, *arguments).stdout.strip()
+    return run("virsh", "--connect", libvirt_uri(host), *arguments).stdout.strip()
 
 
 def log(name):
@@ -195,6 +198,14 @@ def admin():
     return User("admin")
 
 
+def wait_until_nova_misses(host):
+    def is_down():
+        found = admin().call("compute", "GET", f"/os-services?host={host}")
+        return found["services"][0]["state"] == "down"
+
+    wait_for(is_down, "Nova to miss the host")
+
+
 class _Terminal:
     """A pty that a Guest can use like a socket."""
 
@@ -269,6 +280,13 @@ class Server:
 
     def definition(self):
         return ElementTree.fromstring(virsh(self.host, "dumpxml", self.id))
+
+    def generation_id(self):
+        """As QEMU shows it to the guest."""
+        question = json.dumps({"execute": "query-vm-generation-id"})
+        return json.loads(virsh(self.host, "qemu-monitor-command", self.id, question))["return"][
+            "guid"
+        ]
 
     @contextlib.contextmanager
     def shell(self):

@@ -219,12 +219,7 @@ def test_a_dead_hosts_history_restores_on_another_and_its_writer_is_fenced(alice
         alice.wait_for_status(protection, "unknown")
         order = {"protection_id": protection["id"], "point_id": lost.good["id"]}
         assert "is down" in rig.refusal(409, alice.api.restores.create, **order)
-
-        def is_down():
-            found = admin.call("compute", "GET", f"/os-services?host={host}")
-            return found["services"][0]["state"] == "down"
-
-        rig.wait_for(is_down, "Nova to miss the host")
+        rig.wait_until_nova_misses(host)
         lost.server.act("evacuate", {}, then="SHUTOFF", by=admin)
         assert alice.restore(protection, lost.good)["method"] == "cold"
         assert lost.server.host != host

@@ -66,6 +66,19 @@ class DefinitionsTest(unittest.TestCase):
         self.assertEqual(Mark.find(marked), Mark("earlier", "<why>"))
         self.assertIsNone(Mark.find(definitions.for_restore(marked, domain("old"))[0]))
 
+    def test_a_generation_id_is_set_for_a_start_and_overridden_for_a_resume(self):
+        started = definitions.with_generation_id(POINT, "first")
+        resumed = definitions.with_generation_override(started, "second")
+        resumed = definitions.with_generation_override(resumed, "third")
+        self.assertEqual(
+            list(map(definitions.generation_id, (started, resumed))), ["first", "third"]
+        )
+        self.assertEqual(ElementTree.fromstring(resumed).findtext("genid"), "first")
+        self.assertEqual(definitions.with_generation_id(resumed, "first"), started)
+        plain = POINT.replace("<genid/>", "")
+        self.assertEqual(definitions.with_generation_id(plain, "first"), plain)
+        self.assertEqual(definitions.with_generation_override(plain, "first"), plain)
+
     def test_the_engine_and_the_generation_id_are_added_once_and_only_where_they_work(self):
         plain = domain("n").replace("<genid/>", "")
         twice = definitions.with_engine(definitions.with_engine(plain, "/a"), "/b & c")
