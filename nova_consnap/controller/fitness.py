@@ -25,6 +25,13 @@ def _volumes(then: Hardware) -> set[str]:
     return set(filter(hardware.is_volume, then["disks"].values()))
 
 
+def other_way(then: Hardware) -> str:
+    """The remedy for a point that cannot be restored in place."""
+    if _volumes(then) or then["bound_to_host"]:
+        return "ask the operator to export the point"
+    return _AS_NEW
+
+
 def _size_changes(then: Hardware, sizes: dict[str, int]) -> str:
     old = then["sizes"]
     return ", ".join(f"{n} {sizes[n]} for {old[n]}" for n in old if old[n] != sizes[n])
@@ -39,26 +46,30 @@ def check_point(then: Hardware | None) -> Hardware:
 
 
 def check_in_place(then: Hardware, server: Server, macs: Collection[str]) -> None:
+    instead = other_way(then)
     if server.locked:
         raise Conflict("the server is locked; unlock it first")
     if server.task:
         raise Conflict(f"the server is busy ({server.task}); wait until that is over")
     if server.status not in RESTORABLE or not server.host:
-        raise Conflict(f"the server is {server.status}; {_REMEDIES.get(server.status, _AS_NEW)}")
+        raise Conflict(f"the server is {server.status}; {_REMEDIES.get(server.status, instead)}")
     if changes := _size_changes(then, server.sizes):
         raise Conflict(
             f"the server has been resized since the point ({changes}); resize it to "
-            f"{then['flavor_name']!r}, or {_AS_NEW}"
+            f"{then['flavor_name']!r}, or {instead}"
         )
     for noun, old, new, remedy in (
         ("volume", _volumes(then), set(server.volumes), "undo that"),
-        ("the port with MAC address", set(then["macs"]), set(macs), f"undo that, or {_AS_NEW}"),
+        ("the port with MAC address", set(then["macs"]), set(macs), f"undo that, or {instead}"),
     ):
         if changed := sorted(old ^ new):
             how = "detached" if changed[0] in old else "attached"
             raise Conflict(f"{noun} {changed[0]} has been {how} since the point; {remedy}")
     if then["bound_to_host"] and server.status in ("SHUTOFF", "ERROR"):
-        raise Conflict(f"the point has a {then['bound_to_host'][0]} device; start the server first")
+        raise Conflict(
+            f"the point has a {then['bound_to_host'][0]} device; start the server first, or "
+            + instead
+        )
 
 
 def check_flavor(then: Hardware, sizes: dict[str, int] | None) -> None:
@@ -70,13 +81,17 @@ def check_flavor(then: Hardware, sizes: dict[str, int] | None) -> None:
 
 
 def new_server(then: Hardware, details: ServerDetails, wishes: Document) -> dict[str, Any]:
-    """Return the request for Nova."""
+    """Return the request for Nova, whose security groups are for `new_ports` to add."""
     if _volumes(then):
         raise Conflict(
-            "the point has volumes, which a new server cannot share; restore it in place"
+            "the point has volumes, which a new server cannot share; restore it in place, "
+            "or ask the operator to export it"
         )
     if then["bound_to_host"]:
-        raise Conflict(f"the point has a {then['bound_to_host'][0]} device; restore it in place")
+        raise Conflict(
+            f"the point has a {then['bound_to_host'][0]} device; restore it in place, or ask the "
+            "operator to export it"
+        )
 
     networks = wishes.get("networks")
     if networks is None:
@@ -86,13 +101,10 @@ def new_server(then: Hardware, details: ServerDetails, wishes: Document) -> dict
     if len(networks) != len(then["macs"]):
         raise Invalid(f"the point has {len(then['macs'])} ports; give as many networks or ports")
 
-    request = {
+    return {
         "name": wishes["name"],
         "flavorRef": wishes.get("flavor_id", then["flavor_id"]),
         "imageRef": wishes.get("image_id", then["image_id"]),
         "networks": networks or "none",
         "config_drive": hardware.CONFIG_DRIVE in then["disks"].values(),
     }
-    if networks and details["security_groups"]:
-        request["security_groups"] = [{"name": name} for name in details["security_groups"]]
-    return request

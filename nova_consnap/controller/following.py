@@ -1,15 +1,18 @@
 """Following servers through Nova.
 
 Nova is asked only when there is a doubt: an agent misses a server, another agent has it, or its
-agent has gone silent. So a server that runs where it should costs Nova nothing.
+agent has gone silent. So a server that runs where it should costs Nova nothing. That holds for a
+server that Nova has called deleted too, so its protection goes on if it turns up again.
 """
 
+import contextlib
 import time
 from collections.abc import Collection
 
 import sqlalchemy as sa
+from oslo_log import log
 
-from consnap_agent.service.refusals import NotFound
+from consnap_agent.service.refusals import NotFound, Unavailable
 from consnap_agent.units import MINUTE, SECOND
 from nova_consnap.controller import assignments
 from nova_consnap.controller.cloud import Cloud
@@ -17,15 +20,17 @@ from nova_consnap.controller.nova import Server
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import protections, services, stores
 
+LOG = log.getLogger(__name__)
+
 _SOON = 2 * SECOND
 # For a server that no agent can vouch for, whose deletion would go unnoticed
 _SELDOM = 5 * MINUTE
 _CLAIM = 30 * SECOND
 _BATCH = 50
-_FOLLOWED = protections.c.held_server_id.is_not(None) & ~protections.c.server_deleted
+_HELD = protections.c.held_server_id.is_not(None)
+_FOLLOWED = _HELD & ~protections.c.server_deleted
 _NOT_YET_DUE = sa.select(protections.c.id).where(
     protections.c.held_server_id.in_(sa.bindparam("servers", expanding=True)),
-    _FOLLOWED,
     protections.c.check_at.is_(None) | (protections.c.check_at > sa.bindparam("soon")),
 )
 
@@ -51,17 +56,21 @@ def doubt_the_unwatched(cloud: Cloud) -> None:
 def follow(cloud: Cloud, row: Row) -> Server | None:
     """Bring a protection into line with Nova, and return its server unless that is deleted."""
     wanted: dict[str, object] = {"server_deleted": True, "host": None}
-    try:
-        if server := cloud.nova.server(row.server_id):
+    if server := cloud.nova.server(row.server_id):
+        details = row.details
+        # If it has just been deleted, its agent will miss it.
+        with contextlib.suppress(NotFound):
             details = cloud.nova.details(server, row.details)
-            wanted = {"host": server.host, "name": server.name, "details": details}
-    except NotFound:
-        server = None
+        wanted = {"host": server.host, "name": server.name, "details": details}
+        wanted["server_deleted"], check_at = False, next_check(server)
+    else:
+        # A stopped server would be no agent's stranger, so Nova gets one chance to take it back.
+        check_at = None if row.server_deleted else time.time_ns() + _CLAIM
     changes = {name: value for name, value in wanted.items() if getattr(row, name) != value}
 
     def record(db: sa.Connection) -> None:
-        same = protections.update().where(protections.c.id == row.id, _FOLLOWED)
-        values = changes | {"check_at": server and next_check(server)}
+        same = protections.update().where(protections.c.id == row.id, _HELD)
+        values = changes | {"check_at": check_at}
         if changes:
             # Whoever has changed it meanwhile may know better, so the check then comes again.
             same = same.where(protections.c.generation == row.generation)
@@ -84,5 +93,9 @@ def follow_the_doubtful(cloud: Cloud) -> None:
         claim = protections.update().filter_by(id=row.id, check_at=row.check_at)
         with cloud.db.transaction() as db:
             is_ours = db.execute(claim.values(check_at=time.time_ns() + _CLAIM)).rowcount
-        if is_ours:
-            follow(cloud, row)
+        try:
+            if is_ours:
+                follow(cloud, row)
+        except Unavailable as error:
+            # Another server may be in a cell that is up.
+            LOG.warning("Server %s will be looked up again: %s", row.server_id, error)

@@ -1,17 +1,26 @@
 """Every call to Nova."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any, Self
 from urllib.parse import quote
 
-from keystoneauth1 import exceptions, loading, service_token, token_endpoint
+from keystoneauth1 import adapter, exceptions, loading, service_token, token_endpoint
 from oslo_config import cfg
 from oslo_context.context import RequestContext
 
 from consnap_agent.service.messages import ServerDetails
-from consnap_agent.service.refusals import Conflict, Forbidden, Invalid, NotFound, Unavailable
+from consnap_agent.service.refusals import (
+    Conflict,
+    Forbidden,
+    Invalid,
+    NotFound,
+    Refusal,
+    Unavailable,
+)
 from nova_consnap.conf.nova import GROUP
+from nova_consnap.controller.neutron import Neutron
 
 # The first in which a new server can be given its host
 _MICROVERSION = "2.74"
@@ -41,6 +50,11 @@ class Server:
 
     @classmethod
     def read(cls, value: dict[str, Any]) -> Self:
+        # Nova has only the id and a few constants of a server whose cell is down.
+        if "OS-EXT-STS:task_state" not in value:
+            raise Unavailable("Nova cannot reach the server's cell; try again later")
+        if "OS-EXT-SRV-ATTR:host" not in value:
+            raise Unavailable("Nova hides the server's host from the service; ask the operator")
         return cls(
             id=value["id"],
             name=value["name"],
@@ -70,36 +84,66 @@ class Nova:
         session = loading.load_session_from_conf_options(self._conf, GROUP, auth=auth)
         return loading.load_adapter_from_conf_options(self._conf, GROUP, session=session, auth=auth)
 
-    def _call(
-        self, method: str, *path: str, tenant: RequestContext | None = None, body: object = None
+    def _request(
+        self,
+        peer: str,
+        through: Any,
+        method: str,
+        url: str,
+        tenant: RequestContext | None = None,
+        **options: Any,
     ) -> Any:
-        options: dict[str, Any] = {"microversion": _MICROVERSION, "raise_exc": False, "log": False}
         try:
             if tenant:
-                user = token_endpoint.Token(self._adapter.get_endpoint(), tenant.auth_token or "")
-                options["auth"] = service_token.ServiceTokenAuthWrapper(user, self._adapter.auth)
-            url = "".join(f"/{quote(part, safe='')}" for part in path)
-            reply = self._adapter.request(url, method, json=body, **options)
+                user = token_endpoint.Token(through.get_endpoint(), tenant.auth_token or "")
+                options["auth"] = service_token.ServiceTokenAuthWrapper(user, through.auth)
+            reply = through.request(url, method, raise_exc=False, log=False, **options)
         except exceptions.ClientException as error:
-            raise Unavailable("Nova does not answer; try again later") from error
+            raise Unavailable(f"{peer} does not answer; try again later") from error
         if reply.ok:
             return reply.json() if reply.content else None
         try:
             refusal, (fault,) = _REFUSALS[reply.status_code], reply.json().values()
             message = fault["message"]
-        except (KeyError, TypeError, ValueError):
+        except (AttributeError, KeyError, TypeError, ValueError):
             raise Unavailable(
-                f"Nova has failed with {reply.status_code}; try again later"
+                f"{peer} has failed with {reply.status_code}; try again later"
             ) from None
         if _HOST_RULE in message:
             message += " The cloud's operator must allow that rule to ConSnap's service token."
-        raise refusal(f"Nova refuses: {message}")
+        raise refusal(f"{peer} refuses: {message}")
+
+    def _call(
+        self,
+        method: str,
+        *path: str,
+        tenant: RequestContext | None = None,
+        body: object = None,
+        **query: str,
+    ) -> Any:
+        url = "".join(f"/{quote(part, safe='')}" for part in path)
+        options = {"microversion": _MICROVERSION, "json": body, "params": query}
+        return self._request("Nova", self._adapter, method, url, tenant, **options)
+
+    @functools.cached_property
+    def neutron(self) -> Neutron:
+        """Nova's Neutron: the one in its region, reached with the same login."""
+        nova = self._adapter
+        place = {"interface": nova.interface, "region_name": nova.region_name}
+        through = adapter.Adapter(nova.session, "network", auth=nova.auth, **place)
+        return Neutron(functools.partial(self._request, "Neutron", through))
 
     def server(self, server_id: str) -> Server | None:
-        try:
+        """Return None if it is deleted. One 404 does not show that."""
+        with contextlib.suppress(NotFound):
             return Server.read(self._call("GET", "servers", server_id)["server"])
+        try:
+            listed = self._call("GET", "servers", "detail", all_tenants="1", uuid=server_id)
         except NotFound:
-            return None
+            raise Unavailable("Nova has failed with 404; try again later") from None
+        # The filter is a pattern.
+        found = [each for each in listed["servers"] if each["id"] == server_id]
+        return Server.read(found[0]) if found else None
 
     def networks(self, server_id: str) -> dict[str, str]:
         """Return the network of each of a server's MAC addresses."""
@@ -108,7 +152,13 @@ class Nova:
 
     def details(self, server: Server, earlier: ServerDetails | None = None) -> ServerDetails:
         networks = (earlier["networks"] if earlier else {}) | self.networks(server.id)
-        return ServerDetails(networks=networks, security_groups=server.security_groups)
+        groups = dict(earlier.get("port_groups", {}) if earlier else {})
+        # They serve only as a hint once a port is gone.
+        with contextlib.suppress(Refusal):
+            groups |= {port.mac: port.groups for port in self.neutron.ports(device_id=server.id)}
+        return ServerDetails(
+            networks=networks, security_groups=server.security_groups, port_groups=groups
+        )
 
     def flavor_sizes(self, tenant: RequestContext, flavor_id: str) -> dict[str, int] | None:
         try:

@@ -1,5 +1,6 @@
 """Taking on restores, and showing them. `restoring` sees them through."""
 
+import contextlib
 import random
 import time
 from collections.abc import Callable
@@ -8,15 +9,27 @@ import sqlalchemy as sa
 from oslo_context.context import RequestContext
 from oslo_db.exception import DBDuplicateEntry
 
+from consnap_agent.errors import Cause
 from consnap_agent.service import rpc
+from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.refusals import Conflict, NotFound, Refusal, Unavailable
-from nova_consnap.controller import fitness, following, point_ids, protections, quotas, scope, views
+from nova_consnap.controller import (
+    fitness,
+    following,
+    holding,
+    point_ids,
+    protections,
+    quotas,
+    scope,
+    views,
+)
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
+from nova_consnap.controller.new_ports import NewPorts
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db import tables
 from nova_consnap.db.database import new_id
-from nova_consnap.db.tables import restores
+from nova_consnap.db.tables import restores, services
 
 # Of a protection's finished restores, only so many are remembered.
 MAX_KEPT = 1000
@@ -36,6 +49,15 @@ def _busy() -> Conflict:
 class Restores:
     def __init__(self, cloud: Cloud, wake: Callable[[], None]) -> None:
         self._cloud, self._wake = cloud, wake
+
+    def _with_driver(self, hosts: list[str]) -> list[str]:
+        """An agent of an earlier release does not say whether its host has Nova's driver."""
+        query = sa.select(services.c.host, services.c.abilities).where(services.c.host.in_(hosts))
+        with self._cloud.db.transaction() as db:
+            able = [host for host, abilities in db.execute(query) if abilities.get("driver", True)]
+        if not able:
+            raise Conflict(presence.FAULT, cause=Cause.NO_COLD_RESTORE)
+        return able
 
     def _insert(self, history: History, store: Row, point: Document, **values: object) -> str:
         protection, restore_id, now = history.protection, new_id(), time.time_ns()
@@ -76,21 +98,24 @@ class Restores:
         with cloud.db.transaction() as db:
             if db.execute(running).first():
                 raise _busy()
+        instead = fitness.other_way(then)
         if not (server := following.follow(cloud, history.protection)):
-            raise Conflict("the server is deleted; restore the point as a new server")
+            raise Conflict(f"the server is deleted; {instead}", cause=Cause.SERVER_DELETED)
         fitness.check_in_place(then, server, cloud.nova.networks(server.id))
 
         history = History.of(cloud, history.context, history.protection.id)
         if store.name != history.protection.store:
             raise Conflict(
-                "the server has moved since the point, to a host that does not hold it; restore "
-                "it as a new server"
+                f"the server has moved since the point, to a host that does not hold it; {instead}"
             )
         if server.host not in history.hosts(store):
             raise Conflict(
                 "the agent on the server's host is down; wait until it is back or the server is "
-                "evacuated, or restore the point as a new server"
+                f"evacuated, or {instead}",
+                cause=Cause.AGENT_SILENT,
             )
+        self._with_driver([server.host])
+        holding.check_restore(history)
         target = {"server_id": server.id, "held_server_id": server.id, "host": server.host}
         return self._insert(history, store, point, in_place=True, undoes=undoes, **target)
 
@@ -102,17 +127,28 @@ class Restores:
         request = fitness.new_server(then, history.protection.details, wishes)
         fitness.check_flavor(then, cloud.nova.flavor_sizes(context, request["flavorRef"]))
 
+        ports = NewPorts(cloud, context, history.protection)
+        nics = request["networks"] if then["macs"] else []
+        ports.plan(then["macs"], nics, wishes.get("security_groups"))
+
         # The row comes first, so that a crash cannot leave a server with nothing to show for it.
-        host = random.choice(history.hosts(store))
-        restore_id = self._insert(history, store, point, in_place=False, host=host)
+        host = random.choice(self._with_driver(history.hosts(store)))
+        chosen = ports.summary()
+        restore_id = self._insert(history, store, point, in_place=False, host=host, reason=chosen)
+        is_asked = False
         try:
-            server_id = cloud.nova.create_server(context, request | {"host": host})
+            request |= ports.make(restore_id) | {"host": host}
+            is_asked = True
+            server_id = cloud.nova.create_server(context, request)
         except Refusal as error:
             cloud.db.write(lambda db: db.execute(restores.delete().filter_by(id=restore_id)))
-            if isinstance(error, Unavailable):
+            if is_asked and isinstance(error, Unavailable):
                 raise Unavailable(
                     f"{error.detail}, and see whether it has made the server"
                 ) from None
+            # Failing that, the sweep does it.
+            with contextlib.suppress(Refusal):
+                ports.remove()
             raise
         known = restores.update().filter_by(id=restore_id, finished_at=None)
         values = {"server_id": server_id, "held_server_id": server_id}
@@ -143,8 +179,15 @@ class Restores:
         restore = self.show(context, restore_id)
         if not restore["in_place"]:
             raise Conflict("the restore made a new server; delete that to undo it")
+        if restore["status"] == "running":
+            raise Conflict("the restore is running, and has nothing to undo yet; wait for it")
         if restore["undo_point_id"] is None:
-            raise Conflict(f"the restore is {restore['status']}, and has nothing to undo")
+            if restore["disks"] == "unchanged":
+                raise Conflict("the restore changed nothing, and so has nothing to undo")
+            raise Conflict(
+                "no point from just before the restore is known; restore the last point before "
+                f"{restore['created_at']}"
+            )
         history = History.of(self._cloud, context, restore["protection_id"])
         try:
             found = history.point(restore["undo_point_id"])

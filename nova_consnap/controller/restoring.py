@@ -10,11 +10,9 @@ from concurrent import futures
 
 from oslo_log import log
 
-from consnap_agent.service import messages
-from consnap_agent.service.messages import RestoreOrder, RestoreState
 from consnap_agent.service.refusals import Conflict, Refusal, Unavailable
 from consnap_agent.units import SECOND, format_duration
-from nova_consnap.controller import fitness, point_ids, views
+from nova_consnap.controller import fitness, new_ports, outcomes, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.nova import Server
 from nova_consnap.controller.restores import WITH_NAME
@@ -24,15 +22,15 @@ from nova_consnap.db.tables import restores
 LOG = log.getLogger(__name__)
 
 STEP_SECONDS = 0.5
-# Longer than a step's calls can take, which are two to Nova and one to the agent
+# Longer than a step's calls to Nova and the agents take, unless several time out
 _CLAIM = 35 * SECOND
-_AGENT_SECONDS = 5
 _NEW_SERVER_PATIENCE = 90 * SECOND
 _MAX_REBOOTS = 2
 # Nova loses a reboot's message if its broker or database fails at that moment.
 _STUCK_REBOOT = 60 * SECOND
 _REBOOT_TASKS = ("rebooting_hard", "reboot_pending_hard", "reboot_started_hard")
 _AT_ONCE = 16
+_DELETED = "the server was deleted"
 
 
 class _Failed(Exception):
@@ -42,26 +40,13 @@ class _Failed(Exception):
 class _Step:
     def __init__(self, cloud: Cloud, row: Row) -> None:
         self._cloud, self._row = cloud, row
-        self._store_number, self._point = point_ids.split(row.point_id)
         self.changes: Document = {}
+        # Whether the agent has had its last word
+        self._is_settled = row.phase == "finishing"
 
-    def _ask_agent(self) -> RestoreState:
-        row = self._row
-        order = RestoreOrder(
-            id=row.id,
-            store=messages.store_name(row.protection_id, self._store_number),
-            point=self._point,
-            server_id=row.server_id,
-            in_place=row.in_place,
-        )
-        state: RestoreState = self._cloud.agents.call(
-            None, "work.restore", {"order": order}, server=row.host, timeout=_AGENT_SECONDS
-        )
-        return state
-
-    def _server(self) -> Server:
-        if not (server := self._cloud.nova.server(self._row.server_id)):
-            raise _Failed("the server was deleted")
+    def _check(self, server: Server | None) -> Server:
+        if not server:
+            raise _Failed(_DELETED)
         if server.host not in (None, self._row.host):
             raise _Failed("the server has moved to another host; try again")
         if not self._row.in_place and server.status == "ERROR":
@@ -93,30 +78,44 @@ class _Step:
         if phase != self._row.phase or phase not in ("queued", "restarting", "finishing"):
             self.changes |= {"phase": phase, "advanced_at": time.time_ns()}
 
+    def _finish(self) -> None:
+        """The guest has run from the point, so only Nova's own failure can still spoil it."""
+        server = self._cloud.nova.server(self._row.server_id)
+        if server and server.status == "ERROR" and not server.task:
+            raise _Failed(f"Nova could not start the restored server: {server.fault}")
+        if not server or not server.task:
+            self._enter("done")
+
     def _advance(self) -> None:
-        row = self._row
+        row, nova = self._row, self._cloud.nova
         if row.phase == "finishing":
-            if not (server := self._server()).task:
-                if server.status == "ERROR":
-                    raise _Failed(f"Nova could not start the restored server: {server.fault}")
-                self._enter("done")
+            self._finish()
             return
 
         # Nova is asked first: if it had no task and the agent still waits after that, then no
         # reboot has just restored the server, and another cannot undo it.
-        waiting = self._server() if row.phase == "restarting" else None
-        state = self._ask_agent()
-        self.changes["method"] = state["method"]
+        is_waiting = row.phase == "restarting"
+        server = nova.server(row.server_id) if is_waiting else None
+        try:
+            state = outcomes.ask_agent(self._cloud, row)
+        except Unavailable:
+            # An evacuated server must not wait for its dead host.
+            with contextlib.suppress(Unavailable):
+                self._check(server if is_waiting else nova.server(row.server_id))
+            raise
+        self.changes |= outcomes.from_agent(row, state)
+        self._is_settled = state["phase"] in ("done", "failed")
         if state["phase"] == "failed":
             raise _Failed(state["reason"])
-        if state["phase"] != "done":
-            self._enter(state["phase"])
-            if waiting and state["phase"] == "restarting":
-                self._restart(waiting)
+        if state["phase"] == "done":
+            self._enter("finishing" if state["method"] == "cold" else "done")
             return
-        if state["undo_point"]:
-            self.changes["undo_point_id"] = point_ids.join(self._store_number, state["undo_point"])
-        self._enter("finishing" if state["method"] == "cold" else "done")
+        self._enter(state["phase"])
+        if state["phase"] == "loading":
+            # If the load is cut short, it needs another.
+            self.changes["reboots"] = 0
+        if is_waiting and state["phase"] == "restarting":
+            self._restart(self._check(server))
 
     def _check_patience(self, cause: str) -> None:
         row, now = self._row, time.time_ns()
@@ -125,7 +124,11 @@ class _Step:
                 "it was cut short as the server was being made; delete any, and try again"
             )
         timeout = self._cloud.conf.controller.restore_timeout * SECOND
-        if now - self.changes.get("advanced_at", row.advanced_at) > timeout:
+        if now - self.changes.get("advanced_at", row.advanced_at) <= timeout:
+            return
+        if row.phase == "finishing":
+            self._enter("done")
+        else:
             raise _Failed(
                 f"it was given up after {format_duration(timeout)} of waiting for {cause}; look at "
                 "the server, and try again"
@@ -136,9 +139,22 @@ class _Step:
         self.changes |= {"phase": "failed", "reason": reason}
         with contextlib.suppress(Refusal):
             self._cloud.agents.cast("work.cancel_restore", {"restore_id": row.id}, server=row.host)
-        if row.server_id and not row.in_place:
-            with contextlib.suppress(Refusal):
-                self._cloud.nova.delete_server(row.server_id)
+        if not row.in_place or reason == _DELETED:
+            self.changes["disks"] = None
+            if row.server_id and not row.in_place:
+                with contextlib.suppress(Refusal):
+                    self._cloud.nova.delete_server(row.server_id)
+            return
+        if not self._is_settled:
+            self.changes["check_at"] = time.time_ns() + SECOND
+            if "disks" not in self.changes:
+                self.changes["disks"] = "mixed" if row.disks == "mixed" else None
+            if self.changes["disks"] != "unchanged":
+                self.changes |= outcomes.from_store(self._cloud, row)
+        elif self.changes.get("disks") == "mixed" and "undo_point_id" not in self.changes:
+            # Its job did not live to name it.
+            self.changes = outcomes.from_store(self._cloud, row) | self.changes
+        self.changes["reason"] = outcomes.explained(reason, self.changes.get("disks", row.disks))
 
     def run(self) -> None:
         cause = "Nova"
@@ -159,23 +175,24 @@ class _Step:
             self._give_up(str(error.args[0]))
 
 
+def _take_step(cloud: Cloud, row: Row) -> Document:
+    work = _Step(cloud, row)
+    work.run()
+    now = time.time_ns()
+    if work.changes.get("phase") in ("done", "failed"):
+        return {"check_at": None, "finished_at": now, "held_server_id": None} | work.changes
+    return work.changes | {"check_at": now + int(STEP_SECONDS * SECOND) // 2}
+
+
 def step(cloud: Cloud, row: Row) -> None:
     claimed_until = time.time_ns() + _CLAIM
     claim = restores.update().filter_by(id=row.id, check_at=row.check_at)
     if not cloud.db.write(lambda db: db.execute(claim.values(check_at=claimed_until)).rowcount):
         return
-    work = _Step(cloud, row)
-    work.run()
-
-    now, phase = time.time_ns(), work.changes.get("phase")
-    values = work.changes | {"check_at": now + int(STEP_SECONDS * SECOND) // 2}
-    if phase in ("done", "failed"):
-        values |= {"check_at": None, "finished_at": now, "held_server_id": None}
+    values = outcomes.ask_after(cloud, row) if row.finished_at else _take_step(cloud, row)
     ours = restores.update().filter_by(id=row.id, check_at=claimed_until)
-    if (
-        cloud.db.write(lambda db: db.execute(ours.values(values)).rowcount)
-        and "finished_at" in values
-    ):
+    is_written = cloud.db.write(lambda db: db.execute(ours.values(values)).rowcount)
+    if is_written and (phase := values.get("phase")) in ("done", "failed"):
         with cloud.db.transaction() as db:
             restore = views.restore(db.execute(WITH_NAME.filter_by(id=row.id)).one())
         LOG.info("Restore %s has %s. %s", row.id, restore["status"], restore["reason"])
@@ -191,10 +208,20 @@ class Stepper:
         self._cloud = cloud
         self._pool = futures.ThreadPoolExecutor(_AT_ONCE)
         self._steps: set[futures.Future[None]] = set()
+        self._sweep_at = 0.0
+
+    def _sweep(self) -> None:
+        try:
+            new_ports.sweep(self._cloud)
+        except Refusal as error:
+            LOG.warning("Ports that restores have left wait for the next sweep: %s", error)
 
     def start_those_due(self) -> None:
         done = {each for each in self._steps if each.done()}
         self._steps -= done
+        if time.monotonic() >= self._sweep_at and len(self._steps) < _AT_ONCE:
+            self._sweep_at = time.monotonic() + new_ports.SWEEP_SECONDS
+            self._steps.add(self._pool.submit(self._sweep))
         due = restores.select().where(restores.c.check_at <= time.time_ns())
         with self._cloud.db.transaction() as db:
             rows = db.execute(due.order_by(restores.c.check_at).limit(_AT_ONCE - len(self._steps)))

@@ -13,6 +13,10 @@ def _tagged(kind: str) -> Any:
     return lambda text: (kind, text)
 
 
+def _undo_command(restore: Document) -> str:
+    return f"openstack consnap restore undo {restore['id']}"
+
+
 class _Starting(common.ShowOne):
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--wait", action="store_true", help="until it is over, with progress")
@@ -24,11 +28,14 @@ class _Starting(common.ShowOne):
         phase = None
         for now in self.api.restores.watch(restore["id"], lambda now: now["status"] != "running"):
             if now["status"] == "failed":
-                raise CommandError(f"the restore failed: {now['reason']}")
+                undo = f". To undo: {_undo_command(now)}" if now["undo_point_id"] else ""
+                raise CommandError(f"the restore failed: {now['reason']}{undo}")
             if phase != (phase := now["phase"]):
                 self.say(f"{now['progress']:3}%  {phase}")
+        if now["reason"]:
+            self.say(now["reason"])
         if now["undo_point_id"]:
-            self.say(f"to undo: openstack consnap restore undo {now['id']}")
+            self.say(f"to undo: {_undo_command(now)}")
         return common.details(now)
 
 
@@ -60,6 +67,21 @@ class Create(_Starting):
                 metavar=f"<{kind}>",
                 help="for each port of the point, in order (default: the same networks)",
             )
+        groups = new.add_mutually_exclusive_group()
+        groups.add_argument(
+            "--security-group",
+            dest="groups",
+            action="append",
+            metavar="<group>",
+            help="for each new port; may be repeated (default: those that each old port has now)",
+        )
+        groups.add_argument(
+            "--no-security-group",
+            dest="groups",
+            action="store_const",
+            const=[],
+            help="leave each new port closed",
+        )
 
     def _nic(self, kind: str, text: str) -> Document:
         found = getattr(self.clients.network, f"find_{kind}")(text, ignore_missing=False)
@@ -73,12 +95,17 @@ class Create(_Starting):
             wishes["image_id"] = self.clients.image.find_image(args.image, False).id
         if args.nics:
             wishes["networks"] = [self._nic(*nic) for nic in args.nics]
+        if args.groups is not None:
+            find = self.clients.network.find_security_group
+            wishes["security_groups"] = [find(g, ignore_missing=False).id for g in args.groups]
         return wishes
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
         args = parsed_args
         if args.new_server is None and (args.flavor or args.image or args.nics):
             raise CommandError("--flavor, --image, --network and --port need --new-server")
+        if args.new_server is None and args.groups is not None:
+            raise CommandError("--security-group and --no-security-group need --new-server")
         protection = self.protection(args.protection)
         values: Document = (
             {"at": args.at} if args.at else {"point_id": self.point_id(protection, args.point)}
@@ -123,5 +150,5 @@ class List(common.Lister):
         query = common.picked(parsed_args, "limit", "marker", "all_projects")
         if parsed_args.protection:
             query["protection_id"] = self.protection(parsed_args.protection)["id"]
-        names = ("server_id", "point_taken_at", "status", "progress", "method", "reason")
+        names = ("server_id", "point_taken_at", "status", "progress", "method", "disks", "reason")
         return common.table(self.api.restores.list(**query), "id", "name", *names)

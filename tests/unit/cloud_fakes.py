@@ -14,12 +14,14 @@ from consnap_agent.service import messages
 from consnap_agent.service.refusals import Unavailable
 from consnap_agent.units import SECOND
 from nova_consnap import conf
-from nova_consnap.controller import assembly
+from nova_consnap.controller import assembly, restoring
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.neutron import Port
 from nova_consnap.controller.nova import Nova, Server
 from nova_consnap.controller.reports import Reports
 from nova_consnap.db import migration
 from nova_consnap.db.database import Database
+from nova_consnap.db.tables import restores
 
 ALICE = RequestContext(project_id="alpha", overwrite=False)
 BOB = RequestContext(project_id="beta", overwrite=False)
@@ -44,9 +46,43 @@ def server(host="a", **changes):
     return dataclasses.replace(usual, **changes)
 
 
+class FakeNeutron:
+    def __init__(self):
+        self.by_id, self.made = {}, []
+        self.security = {"network": True, "bare": False}
+        self.groups = {"id-open": "open", "id-strict": "strict"}
+
+    def add(self, mac, device_id, groups, network_id="network", description=""):
+        port = Port(str(uuid.uuid4()), mac, network_id, device_id, description, groups)
+        self.by_id[port.id] = port
+        return port.id
+
+    def change(self, port_id, **changes):
+        self.by_id[port_id] = dataclasses.replace(self.by_id[port_id], **changes)
+
+    def ports(self, name=None, project_id=None, mac_address=None, **equal):
+        equal |= {"mac": mac_address} if mac_address else {}
+        return [port for port in self.by_id.values() if equal.items() <= vars(port).items()]
+
+    def has_port_security(self, tenant, network_id):
+        return self.security.get(network_id)
+
+    def group_name(self, tenant, group_id):
+        return self.groups.get(group_id)
+
+    def create_port(self, tenant, values):
+        self.made.append(values)
+        groups = values.get("security_groups")
+        return self.add("", "", groups, values["network_id"], values["description"])
+
+    def delete_port(self, port_id):
+        del self.by_id[port_id]
+
+
 class FakeNova(Nova):
     def __init__(self):
         self.servers, self.reboots, self.lookups = {}, [], 0
+        self.neutron, self.requests = FakeNeutron(), []
 
     def add(self, **values):
         added = server(**values)
@@ -67,6 +103,7 @@ class FakeNova(Nova):
         return SIZES
 
     def create_server(self, tenant, request):
+        self.requests.append(request)
         return self.add(host=request["host"], status="BUILD", task="spawning")
 
     def hard_reboot(self, server_id):
@@ -82,6 +119,7 @@ class FakeAgents:
 
     def __init__(self):
         self.assigned, self.casts, self.answers = {}, [], {}
+        self.answers |= {"work.cancel_restore": None, "stores.page": []}
         self.is_cut_off = False
 
     def cast(self, method, args, server=None, fanout=False):
@@ -154,6 +192,32 @@ class ControllerTest(unittest.TestCase):
             "max_size": 10**9,
         }
         return self.policies.create(context, usual | values, is_public)
+
+
+class RestoreTest(ControllerTest):
+    """One protected server, whose agent answers as a test tells it."""
+
+    def setUp(self):
+        super().setUp()
+        self.report()
+        self.protection = self.protect()
+        self.server_id = self.protection["server_id"]
+        self.agents.answers["stores.find"] = {"id": 7, "taken_at": 1, "hardware": HARDWARE}
+
+    def start(self, new_server=None):
+        self.restore = self.restores.create(ALICE, self.protection["id"], 7, None, new_server)
+
+    def step(self, phase, after=SECOND, **state):
+        self.now += after
+        usual = {"phase": phase, "method": "cold", "undo_point": None, "reason": ""}
+        self.agents.answers["work.restore"] = usual | state
+        with self.cloud.db.transaction() as db:
+            rows = db.execute(restores.select().where(restores.c.check_at <= self.now)).all()
+        for row in rows:
+            # A second controller that has read the same row
+            for _ in range(2):
+                restoring.step(self.cloud, row)
+        return self.restores.show(ALICE, self.restore["id"])
 
 
 class _Direct:

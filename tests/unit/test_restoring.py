@@ -3,34 +3,11 @@ from unittest import mock
 
 from consnap_agent.service.refusals import Conflict, Invalid, NotFound
 from consnap_agent.units import MINUTE, SECOND
-from nova_consnap.controller import fitness, restoring
-from nova_consnap.db.tables import restores
-from tests.unit.cloud_fakes import ALICE, BOB, HARDWARE, MAC, SIZES, ControllerTest, server
+from nova_consnap.controller import fitness
+from tests.unit.cloud_fakes import ALICE, BOB, HARDWARE, MAC, SIZES, RestoreTest, server
 
 
-class RestoringTest(ControllerTest):
-    def setUp(self):
-        super().setUp()
-        self.report()
-        self.protection = self.protect()
-        self.server_id = self.protection["server_id"]
-        self.agents.answers["stores.find"] = {"id": 7, "taken_at": 1, "hardware": HARDWARE}
-
-    def start(self, new_server=None):
-        self.restore = self.restores.create(ALICE, self.protection["id"], 7, None, new_server)
-
-    def step(self, phase, after=SECOND, **state):
-        self.now += after
-        usual = {"phase": phase, "method": "cold", "undo_point": None, "reason": ""}
-        self.agents.answers["work.restore"] = usual | state
-        with self.cloud.db.transaction() as db:
-            rows = db.execute(restores.select().where(restores.c.check_at <= self.now)).all()
-        for row in rows:
-            # A second controller that has read the same row
-            for _ in range(2):
-                restoring.step(self.cloud, row)
-        return self.restores.show(ALICE, self.restore["id"])
-
+class RestoringTest(RestoreTest):
     def test_a_cold_restore_reboots_once_and_ends_when_nova_does(self):
         self.start()
         for _ in range(4):
@@ -134,7 +111,7 @@ class FitnessTest(unittest.TestCase):
         details = {"networks": {MAC: "net"}, "security_groups": ["web"]}
         request = fitness.new_server(HARDWARE, details, {"name": "n"})
         self.assertEqual(request["networks"], [{"uuid": "net"}])
-        self.assertEqual(request["security_groups"], [{"name": "web"}])
+        self.assertNotIn("security_groups", request)
         with self.assertRaisesRegex(Conflict, "volumes"):
             fitness.new_server(HARDWARE | {"disks": {"vda": "1111"}}, details, {"name": "n"})
         with self.assertRaisesRegex(Invalid, "1 ports"):

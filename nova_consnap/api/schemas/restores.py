@@ -18,7 +18,7 @@ _RESTORE = s.named(
         ),
         progress=s.described(s.COUNT, "In per cent, by phase"),
         method=s.nullable(s.choice("rewind", "cold")),
-        reason=s.TEXT,
+        reason=s.described(s.TEXT, "Why it failed, or the security groups of a new server"),
         disks=s.described(
             s.nullable(s.choice("unchanged", "restored", "mixed")),
             "What the server's disks hold: what they held before, the point, or some of each. "
@@ -30,8 +30,14 @@ _RESTORE = s.named(
         finished_at=s.nullable(s.MOMENT),
     ),
 )
+_GROUPS = s.array(s.UUID, maxItems=100)
 _NETWORK = s.fields(
-    {"uuid": s.UUID, "port": s.UUID, "fixed_ip": {"type": "string", "maxLength": 45}}
+    {
+        "uuid": s.UUID,
+        "port": s.UUID,
+        "fixed_ip": {"type": "string", "maxLength": 45},
+        "security_groups": s.described(_GROUPS, "For this new port alone"),
+    }
 ) | {
     "oneOf": [{"required": ["uuid"]}, {"required": ["port"]}],
     "title": "either a network's uuid or a port",
@@ -44,6 +50,11 @@ _NEW_SERVER = s.fields(
         "networks": s.described(
             s.array(_NETWORK, maxItems=32),
             "One for each port of the point; by default new ports on the same networks",
+        ),
+        "security_groups": s.described(
+            _GROUPS,
+            "For each new port. By default it gets those that the old port has now, and none if "
+            "that is gone",
         ),
     },
     "name",

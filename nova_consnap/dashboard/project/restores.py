@@ -2,10 +2,10 @@
 
 from django.utils.translation import gettext_lazy as _
 from horizon import exceptions, forms
-from openstack_dashboard.api import nova
+from openstack_dashboard.api import neutron, nova
 
 from consnap_agent.units import GIB, MIB
-from nova_consnap.dashboard import dialogs, display
+from nova_consnap.dashboard import api, dialogs, display
 from nova_consnap.dashboard.project import actions
 from nova_consnap.dashboard.project.protections import OfProtection
 from nova_consnap.osc.client import Document
@@ -74,16 +74,34 @@ class Undo(InPlace):
 
 class NewServerForm(dialogs.Form):
     name = forms.CharField(label=_("Name of the New Server"), max_length=255)
+    security_groups = forms.MultipleChoiceField(
+        label=_("Security Groups"),
+        required=False,
+        widget=forms.CheckboxSelectMultiple,
+        help_text=_("With none ticked, each port gets the groups that the old port has now."),
+    )
 
 
 class AsNewServer(_Restore):
     form_class, explanation = NewServerForm, "restore_new"
     page_title, submit_label = _("Restore as New Server"), _("Create Server")
 
+    def get_form(self, form_class: type[dialogs.Form] | None = None) -> dialogs.Form:
+        form: dialogs.Form = super().get_form(form_class)
+        try:
+            groups = neutron.security_group_list(self.request)
+        except Exception:
+            groups = []
+            exceptions.handle(self.request, _("Unable to list security groups."))
+        form.fields["security_groups"].choices = [(g.id, g.name or g.id) for g in groups]
+        return form
+
     def get_initial(self) -> Document:
         return {"name": f"{self.loaded['protection']['name'][:246]}-restored"}
 
     def act(self, data: Document) -> str:
-        point_id = self.kwargs["point_id"]
-        self.client.restores.create(protection_id=self.id, point_id=point_id, new_server=data)
-        return ""
+        wishes = {name: value for name, value in data.items() if value}
+        restore = self.client.restores.create(
+            protection_id=self.id, point_id=self.kwargs["point_id"], new_server=wishes
+        )
+        return api.sentence(restore["reason"])
