@@ -31,6 +31,15 @@ class Progress:
     store_size: int = 0
     # Why points are not coming as they should; empty when they are.
     trouble: str = ""
+    # The latest news of the engine, of reclamation or of a rewind
+    notice: str = ""
+    address: str = ""
+    engine: str = ""
+    retention: str = ""
+    max_size: int = 0
+    epoch_bytes_done: int = 0
+    epoch_bytes: int = 0
+    updated_at: int = 0
     # The trouble's `Cause`, and how long points have not come
     cause: str = ""
     troubled_for: int = 0
@@ -41,15 +50,6 @@ class Progress:
     shortfall: str = ""
     # About the size that the store needs for a point that is waiting for room
     wanted_room: int = 0
-    # The latest news of the engine, of reclamation or of a rewind
-    notice: str = ""
-    address: str = ""
-    engine: str = ""
-    retention: str = ""
-    max_size: int = 0
-    epoch_bytes_done: int = 0
-    epoch_bytes: int = 0
-    updated_at: int = 0
 
     def is_behind(self) -> bool:
         """Short intervals jitter, so they may stretch to twice their length. Others a quarter."""

@@ -12,7 +12,8 @@ from consnap_agent.capture import attached
 from consnap_agent.conf import Settings
 from consnap_agent.engines import choice
 from consnap_agent.engines.base import Engine, Event
-from consnap_agent.errors import MonitorError, Unsupported
+from consnap_agent.errors import Cause, MonitorError, Unsupported
+from consnap_agent.machine import Instant
 from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
 from consnap_agent.protecting import reporting
@@ -162,8 +163,17 @@ class Protection:
         elif wish.within_room:
             self._reporter.note(None)
 
+    def _is_trouble_over(self) -> bool:
+        """For an epoch that has reached its pause."""
+        if self.progress.cause == Cause.STORAGE_QUOTA:
+            return self._recorder.room.holds_what_is_wanted()
+        return self.progress.cause in PASSING
+
     def _observe(self, event: Event) -> None:
         self._reporter.meter.count_event(event)
+        # A first point may take hours, and is not to be blamed for them on what held it up before.
+        if isinstance(event, Instant) and not self.progress.points and self._is_trouble_over():
+            self._reporter.note(None)
         if self._attend() and self._recorder.capturer and self._inbox.is_rewind_waiting():
             self._recorder.capturer.hurry()
 

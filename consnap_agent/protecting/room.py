@@ -42,6 +42,9 @@ class Room:
             self._size, self._measure_at = self._store.size(), now + _MEASURE_PERIOD
         return self.limit - self._size
 
+    def holds_what_is_wanted(self) -> bool:
+        return self.limit is None or self.limit >= self.wanted
+
     def forget_size(self) -> None:
         """Something has been written that was not counted."""
         self._measure_at = 0

@@ -12,6 +12,8 @@ from consnap_agent.units import SECOND, format_duration
 _SILENCE_SECONDS = 30
 # An epoch that is given up for one of these is tried again at once, and as a rule succeeds.
 _FLEETING = frozenset({Cause.BUSY, Cause.LAYOUT_CHANGED, Cause.STAGING_FULL})
+# In a request these may be the tenant's to mend, but in a worker they are the host's.
+_OF_THE_HOST = frozenset({Cause.INVALID_VALUE, Cause.DAMAGED, Cause.OTHER})
 _GRACE = 3 * SECOND
 _DELAY_REMEDIES = {
     Cause.IO_LIMIT: "; raise any I/O limit in the policy, or ask the operator about the host's",
@@ -29,6 +31,12 @@ class Condition(NamedTuple):
     @property
     def as_error(self) -> ConSnapError:
         return ConSnapError(self.reason, cause=self.cause)
+
+
+def _of_failure(cause: Cause, failure: str) -> Condition:
+    if cause in _OF_THE_HOST:
+        failure = f"{failure.partition('; ')[0]}; ask the operator"
+    return Condition("blocked", cause, failure)
 
 
 def _of_progress(progress: Progress) -> Condition:
@@ -51,7 +59,7 @@ def assess(assignment: Assignment, is_running: bool, worker: Worker | None) -> C
     if not is_running:
         return Condition("idle", Cause.NOT_RUNNING, "the server is not running")
     if worker and worker.failure:
-        return Condition("blocked", worker.cause, worker.failure)
+        return _of_failure(worker.cause, worker.failure)
     if not worker or not (progress := worker.progress):
         return Condition("starting")
     if time.monotonic() - worker.heard_at > _SILENCE_SECONDS:

@@ -37,7 +37,7 @@ def explain(error: Exception) -> str:
     if isinstance(error, NoEngine):
         return "the server was started without ConSnap's engine; hard reboot it once"
     if isinstance(error, IntervalTooShort):
-        return f"{error}; or hard reboot the server, in case its host has the patched QEMU"
+        return f"{error}; a hard reboot gives it the patched QEMU, if its host has that"
     return str(error)[:500]
 
 

@@ -105,8 +105,7 @@ class Worker:
         except EOFError:
             with process:
                 if process.wait() and not self.failure:
-                    ended = f"the worker ended with status {process.returncode}"
-                    self._fail(f"{ended}; if this lasts, ask the operator", Cause.OTHER)
+                    self._fail(f"the worker ended with status {process.returncode}", Cause.OTHER)
             self._process = self.progress = None
             self._back_off()
 

@@ -122,5 +122,8 @@ class Policies:
         try:
             self._cloud.db.write(lambda db: db.execute(policies.delete().filter_by(id=policy_id)))
         except DBReferenceError:
-            raise Conflict("the policy is in use; give its protections another first") from None
+            raise Conflict(
+                "the policy is in use; give its protections another first, or wait until "
+                "they are deleted"
+            ) from None
         self._cloud.notify(context, "policy.delete", {"policy": _view(row)})

@@ -155,7 +155,8 @@ def _note_earlier_cut(db: sa.Connection, name: str) -> None:
     query = sa.select(stores, policies.c.retention, policies.c.max_size).select_from(
         stores.join(protections).join(policies)
     )
-    if (store := db.execute(query.where(stores.c.name == name)).first()) and store.closed_at:
+    store = db.execute(query.where(stores.c.name == name)).first()
+    if store and store.closed_at and store.newest_id:
         until = store.closed_at + shortfalls.horizon(store.retention)
         owner = protections.update().filter_by(id=store.protection_id)
         db.execute(owner.values(cut_cap=store.max_size, cut_until=until))

@@ -110,6 +110,14 @@ class LatenessTest(fakes.StoreTest):
         self.progress.troubled_for = MINUTE
         self.assertRegex(self.told()[2], "^it is full; .* I/O limit .* ask the operator$")
 
+    def test_a_tenant_is_not_told_to_mend_the_hosts_settings(self):
+        failure = "spool: cannot write to 'x'; name a local folder"
+        worker = SimpleNamespace(failure=failure, cause=Cause.INVALID_VALUE)
+        self.assertEqual(
+            health.judge({"suspended": False}, True, worker),
+            ("blocked", "spool: cannot write to 'x'; ask the operator"),
+        )
+
     def test_a_long_interval_is_behind_well_before_it_has_doubled(self):
         self.assertTrue(Progress(interval=HOUR, achieved_interval=80 * MINUTE).is_behind())
         self.assertFalse(Progress(interval=SECOND, achieved_interval=2 * SECOND).is_behind())

@@ -28,7 +28,7 @@
     }
 
     get isGrowing() {
-      return ['protecting', 'behind'].includes(this.protection.status);
+      return ['protecting', 'limited', 'behind'].includes(this.protection.status);
     }
 
     get oldest() {
