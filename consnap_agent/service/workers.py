@@ -41,7 +41,8 @@ class Worker:
     def __init__(self, setup: Setup, store: str) -> None:
         self.progress: Progress | None = None
         self.heard_at = 0.0
-        self.failure, self.cause = "", Cause.OTHER
+        self.failure = ""
+        self.cause = Cause.OTHER
         self._setup, self._store, self._logged_cause = setup, store, ""
         self._process: subprocess.Popen[bytes] | None = None
         self._running: Wanted | None = None
