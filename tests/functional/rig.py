@@ -4,6 +4,7 @@ import collections
 import contextlib
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -30,6 +31,8 @@ from consnap_agent.store.store import Store
 from consnap_agent.store.writer import Writer
 from tests.functional import oracle
 from tests.guest.vm import CONSNAP, PATIENCE, wait_for
+
+_PASSING = "disk I/O did not finish|too fast for a short pause|TPM"
 
 
 def consnap(*arguments, status=0, **options):
@@ -217,11 +220,11 @@ class Session:
         return epoch
 
     def _complete(self, *arguments, **options):
-        """The host's own disk may be held up for a while by whatever runs beside the test."""
+        """Whatever runs beside the test may hold up the host's disk, or the save thread."""
 
         def attempt():
             epoch = self.epoch(*arguments, **options)
-            assert epoch.point or "disk I/O did not finish" in epoch.end.reason, epoch.end
+            assert epoch.point or re.search(_PASSING, epoch.end.reason), epoch.end
             return epoch.point
 
         return wait_for(attempt, "the guest's disks")

@@ -46,7 +46,8 @@ def test_a_disk_that_hangs_holds_up_points_but_not_the_guest(new_vm, folder, sto
         vm.run("(dd if=/bin/busybox of=/dev/vda count=1 oflag=direct &)")
         vm.run("until grep -q 1 /sys/block/vda/inflight; do sleep .1; done")
         end = session.epoch().end
-        assert (end.outcome, end.reason) == ("busy", "the guest's disk I/O did not finish in 2 s")
+        assert end.outcome == "busy"
+        assert end.reason == "the guest's disk I/O did not finish in 2 s, on 'disk0'"
         vm.check()
 
         vm.hmp('qemu-io drive-disk0 "resume stuck"')

@@ -1,8 +1,13 @@
 """The ways in which guest RAM can change behind an engine's back."""
 
+import os
+import re
+from pathlib import Path
+
 import pytest
 
-from tests.functional import rig
+from consnap_agent.engines.cow import CowEngine
+from tests.functional import oracle, rig
 from tests.guest.vm import MIB, Disk, wait_for
 
 BALLOON = ["-device", "virtio-balloon-pci,id=balloon,free-page-reporting=on"]
@@ -113,3 +118,66 @@ def test_a_reboot_leaves_no_change_unseen(new_vm, store):
         session.assert_exact(lambda: None)
         session.epoch(reboot)
         session.assert_exact(lambda: None)
+
+
+def test_a_write_that_goes_round_the_protection_makes_no_point(new_vm, store):
+    """A write to shared memory's file stands for every way in which a kernel may lose it."""
+    extra = [
+        "-object",
+        "memory-backend-memfd,id=ram,size=192M,share=on",
+        "-M",
+        "memory-backend=ram",
+    ]
+    vm = new_vm(extra=extra).launch()
+    files = Path(f"/proc/{vm.process.pid}/fd").iterdir()
+    (memory,) = (path for path in files if "memfd" in os.readlink(path))
+
+    def write(text):
+        with open(memory, "r+b") as file:
+            os.pwrite(file.fileno(), text, 100 * MIB)
+
+    write(b"at the instant")
+    with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
+        epoch = session.epoch(lambda: write(b"after it"))
+        assert not epoch.point
+        assert "let 1 protected pages be overwritten" in epoch.end.reason
+        point = session.point()
+    assert rig.differences(store, point.id, oracle.dump(vm)) == {}
+
+
+def engine_with_remainder(pages):
+    class Engine(CowEngine):
+        def attach_arguments(self, settings):
+            return super().attach_arguments(settings) | {"x-max-remainder": pages}
+
+    return Engine
+
+
+def test_the_pause_takes_on_no_more_than_its_remainder(hard_working_vm, store, folder):
+    vm, most = hard_working_vm, 32
+    vm.hmp(f"logfile {folder}/trace")
+    vm.hmp("log trace:consnap_remainder,trace:consnap_pause")
+    with rig.Session(vm, store, engine_with_remainder(0)) as session:
+        epoch = session.epoch()
+        assert (epoch.end.outcome, epoch.instant) == ("busy", None)
+        assert "too fast for a short pause" in epoch.end.reason
+
+    def pauses():
+        """Of those that came as far as RAM: the pages left, and whether the instant was taken."""
+        found = re.findall(r"(\d+) dirty pages\n.* taken (\d)", (folder / "trace").read_text())
+        return [(int(pages), taken == "1") for pages, taken in found]
+
+    def has_given_up_a_pause():
+        session.epoch()
+        return not all(taken for _, taken in pauses())
+
+    with rig.Session(vm, store, engine_with_remainder(most)) as session:
+        wait_for(has_given_up_a_pause, "a pause with too much left")
+        last = session.point(5)
+        session.assert_exact()
+    assert all(taken == (pages <= most) for pages, taken in pauses())
+    assert vm.event_names().count("STOP") == 1
+    vm.check()
+    vm.kill()
+    with rig.restored(vm, store, last.id) as copy:
+        copy.check()

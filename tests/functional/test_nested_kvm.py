@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from tests.guest.vm import ROOT, STOCK_QEMU, Disk, Vm, guest_files, patched_qemu, wait_for
-from tests.nested import on_kvm
+from tests.nested import on_kvm, with_ksm
 
 _PATIENCE = 1800
 _SHARE = """
@@ -26,7 +26,7 @@ _SHARE = """
 
 
 @pytest.fixture
-def host():
+def host(request):
     """A new one each time, for the tests leave their taps and swap in it."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="consnap-")))
@@ -47,6 +47,7 @@ def host():
         swap = Disk.create(folder, "swap", "512M", drive="cache=unsafe")
         # With two emulated CPUs, any busy KVM guest soon dies of a triple fault.
         vm = Vm(folder, memory="3G", cpus=1, disks=[swap], extra=extra, qemu=STOCK_QEMU)
+        vm.kernel_age = getattr(request, "param", None)
         stack.enter_context(vm).boot()
         vm.run("for m in virtiofs kvm_amd vhost_net tun bridge; do modprobe $m || exit; done")
         vm.run("mount -t virtiofs -o ro root /mnt && mount -t tmpfs -o size=90% t /mnt/mnt")
@@ -67,9 +68,24 @@ def run_while_pressing_a_key(host, command):
     return output.result()
 
 
+def _tests_in(module):
+    return [name for name in vars(module) if name.startswith("test_")]
+
+
 @pytest.mark.timeout(_PATIENCE + 120)
-@pytest.mark.parametrize("name", [name for name in vars(on_kvm) if name.startswith("test_")])
+@pytest.mark.parametrize("name", _tests_in(on_kvm))
 def test_under_kvm(host, each_qemu, name):
+    _run_inside(host, f"on_kvm.py::{name}")
+
+
+@pytest.mark.timeout(_PATIENCE + 120)
+@pytest.mark.parametrize("host", ["oldest"], indirect=True)
+@pytest.mark.parametrize("name", _tests_in(with_ksm))
+def test_on_an_older_kernel(host, name):
+    _run_inside(host, f"with_ksm.py::{name}")
+
+
+def _run_inside(host, test):
     environment = {
         "CONSNAP_ACCEL": "kvm",
         "CONSNAP_PATIENCE": "300",
@@ -84,7 +100,7 @@ def test_under_kvm(host, each_qemu, name):
     command = ["chroot", "/mnt", "/usr/bin/env", "-C", ROOT]
     command += [f"{key}={value}" for key, value in environment.items()]
     command += [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider"]
-    command += ["-W", "ignore::pytest.PytestConfigWarning", "-s", f"tests/nested/on_kvm.py::{name}"]
+    command += ["-W", "ignore::pytest.PytestConfigWarning", "-s", f"tests/nested/{test}"]
     # The console's log is shown if the test never ends.
     output = run_while_pressing_a_key(
         host, f"{shlex.join(map(str, command))} 2>&1 | tee /dev/ttyS0"

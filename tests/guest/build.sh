@@ -1,6 +1,8 @@
 #!/bin/bash
+# Usage: build.sh [oldest]
 # Builds the test guest from Debian's cloud kernel and busybox, and prints the
-# folder that holds its vmlinuz and initramfs.
+# folder that holds its vmlinuz and initramfs. The kernel is the newest of this
+# release of Debian, or the oldest that its archive still has.
 set -euo pipefail
 
 here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
@@ -9,19 +11,27 @@ here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 
 modules=(virtio_pci virtio_blk virtio_net virtio_balloon virtio_rng virtio_scsi
     sd_mod ata_piix pvpanic-pci virtiofs kvm_amd vhost_net tun bridge efivarfs)
-work=$CONSNAP_CACHE/guest
+age=${1:-newest}
+work=$CONSNAP_CACHE/guest${1:+-$1}
 hash=$(cat "$here"/{build.sh,init,workload.c} /bin/busybox | sha256sum | cut -c1-16)
 out=$work/$hash
+
+newest_kernel() {
+    apt-cache "${PRIVATE_APT[@]}" depends linux-image-cloud-amd64 |
+        awk '/Depends: linux-image/ { print $2; exit }'
+}
+
+oldest_kernel() {
+    apt-cache "${PRIVATE_APT[@]}" pkgnames linux-image- |
+        grep -E '^linux-image-[0-9].*-cloud-amd64-unsigned$' | sort -V | sed -n 1p
+}
 
 fetch_kernel() (
     rm -rf "$work/download"
     mkdir "$work/download"
     cd "$work/download"
     private_apt_init "$PWD/apt" deb
-    apt-get "${PRIVATE_APT[@]}" -qq download "$(
-        apt-cache "${PRIVATE_APT[@]}" depends linux-image-cloud-amd64 |
-            awk '/Depends: linux-image/ { print $2; exit }'
-    )"
+    apt-get "${PRIVATE_APT[@]}" -qq download "$("${age}_kernel")"
     dpkg-deb -x linux-image-*.deb kernel
     # Debian 13 has the modules under /usr.
     [[ -d kernel/lib ]] || ln -s usr/lib kernel/lib

@@ -36,7 +36,9 @@ def patched_qemu(version=None):
     return os.environ.get("CONSNAP_QEMU") or _built("kvm_patches/build.sh")
 
 
-def guest_files():
+def guest_files(age=None):
+    if age:
+        return Path(_built("tests/guest/build.sh", age))
     return Path(os.environ.get("CONSNAP_GUEST") or _built("tests/guest/build.sh"))
 
 
@@ -192,6 +194,8 @@ class Guest:
 class Vm(Guest):
     """One QEMU. `qmp_path` is left free for ConSnap; this class has a monitor of its own."""
 
+    kernel_age = None
+
     def __init__(self, folder, *, memory="192M", cpus=1, disks=(), extra=(), qemu=None, **popen):
         self.folder = Path(folder)
         self.folder.mkdir(exist_ok=True)
@@ -204,11 +208,11 @@ class Vm(Guest):
         self._resources = contextlib.ExitStack()
 
     def arguments(self):
-        options, folder = self.options, self.folder
+        options, folder, files = self.options, self.folder, guest_files(self.kernel_age)
         return [
             *("-nodefaults", "-display", "none", "-accel", ACCEL),
             *("-m", options["memory"], "-smp", str(options["cpus"])),
-            *("-kernel", f"{guest_files()}/vmlinuz", "-initrd", f"{guest_files()}/initramfs"),
+            *("-kernel", f"{files}/vmlinuz", "-initrd", f"{files}/initramfs"),
             *("-append", KERNEL_ARGUMENTS),
             *("-serial", f"file:{folder}/console.log"),
             *("-serial", f"unix:{folder}/shell,server=on,wait=off"),
@@ -227,8 +231,8 @@ class Vm(Guest):
             self.process = subprocess.Popen(command, stdout=log, stderr=log, **self._popen)
         self._resources.callback(self.process.wait)
         self._resources.callback(self.process.kill)
-        self._shell = self._connect("shell")
-        self._monitor = QEMUMonitorProtocol(self._connect("qmp-own"))
+        self._shell = self.connect("shell")
+        self._monitor = QEMUMonitorProtocol(self.connect("qmp-own"))
         self._resources.callback(self._close_monitor)
         try:
             self._monitor.connect()
@@ -237,7 +241,7 @@ class Vm(Guest):
         self._monitor.settimeout(PATIENCE)
         return self
 
-    def _connect(self, name):
+    def connect(self, name):
         sock = self._resources.enter_context(socket.socket(socket.AF_UNIX))
 
         def connected():

@@ -143,3 +143,30 @@ def test_steps_of_the_hosts_clock_keep_the_order_and_expire_nothing(new_vm, stor
     assert [round((p.taken_at - points[0].taken_at) / year / 1e9) for p in points] == [0, 1, -1, 0]
     assert sorted(points, key=lambda point: point.clock) == points
     assert reclaim(rig.open_store(store), Retention.parse("all:10m")).dropped == 0
+
+
+def saved_kvmclock(store, point, folder):
+    rig.consnap("export", "--store", store, point.id, folder)
+    devices = oracle.read_export(folder).devices
+    # After the section's name come its instance and its version.
+    return devices.split(b"\x08kvmclock")[1][8:16]
+
+
+def test_a_point_between_a_load_and_the_first_run_has_the_loaded_clock(new_vm, folder, store):
+    vm = new_vm(memory="32M").launch()
+    vm.qmp("cont")
+    with rig.Session(vm, store) as session:
+        point = session.point()
+    clock = saved_kvmclock(store, point, folder / "out")
+    vm.kill()
+
+    vm = new_vm(memory="32M").load(folder / "out/state.migration")
+    with rig.Session(vm, store) as session:
+        assert saved_kvmclock(store, session.point(), folder / "after-a-migration") == clock
+    vm.kill()
+
+    vm = new_vm(memory="32M").launch()
+    with rig.Session(vm, store) as session:
+        Rewinder(rig.open_store(store), session.capturer).rewind(point.id)
+        assert vm.status() != "running"
+        assert saved_kvmclock(store, session.point(), folder / "after-a-rewind") == clock

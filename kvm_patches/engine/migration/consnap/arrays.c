@@ -11,7 +11,8 @@
 #include "migration/qemu-file.h"
 #include "migration/vmstate.h"
 #include "qemu/bswap.h"
-#include "engine.h"
+#include "qemu/units.h"
+#include "arrays.h"
 
 #define MIN_ELEMENTS    16
 #define MAX_SCALARS     32

@@ -6,11 +6,13 @@
 
 #include "qemu/osdep.h"
 #include "block/block_int.h"
+#include "block/throttle-groups.h"
 #include "migration/blocker.h"
 #include "migration/misc.h"
 #include "migration/savevm.h"
 #include "qapi/error.h"
 #include "qapi/qapi-commands-run-state.h"
+#include "qapi/qapi-events-net.h"
 #include "qemu/seqlock.h"
 #include "compat.h"
 
@@ -91,6 +93,15 @@ void consnap_compat_unblock_migration(Error **reason)
     g_clear_pointer(reason, error_free);
 #else
     migrate_del_blocker(reason);
+#endif
+}
+
+void consnap_compat_send_rx_filter_changed(const char *name, const char *path)
+{
+#if CONSNAP_QEMU == 702
+    qapi_event_send_nic_rx_filter_changed(true, name, path);
+#else
+    qapi_event_send_nic_rx_filter_changed(name, path);
 #endif
 }
 
@@ -183,12 +194,28 @@ bool consnap_compat_is_drained(BlockBackend *blk)
     return qatomic_read(&blk_bs(blk)->quiesce_counter);
 }
 
-void consnap_compat_drain(BlockBackend *blk)
+void consnap_compat_lift_limits(BlockBackend *blk, bool lift)
 {
+    ThrottleGroupMember *tgm = &blk_get_public(blk)->throttle_group_member;
     AioContext *ctx = blk_get_aio_context(blk);
 
+    if (!lift) {
+        qatomic_dec(&tgm->io_limits_disabled);
+    } else if (!qatomic_fetch_inc(&tgm->io_limits_disabled)) {
+        context_acquire(ctx);
+        throttle_group_restart_tgm(tgm);
+        context_release(ctx);
+    }
+}
+
+static void do_nothing(void *opaque)
+{
+}
+
+void consnap_compat_visit_context(AioContext *ctx)
+{
     context_acquire(ctx);
-    blk_drain(blk);
+    aio_wait_bh_oneshot(ctx, do_nothing, NULL);
     context_release(ctx);
 }
 

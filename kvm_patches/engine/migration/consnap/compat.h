@@ -22,6 +22,7 @@
 #include "sysemu/cpu-timers.h"
 #include "sysemu/cpus.h"
 #include "sysemu/hostmem.h"
+#include "sysemu/iothread.h"
 #include "sysemu/kvm.h"
 #include "sysemu/reset.h"
 #include "sysemu/runstate.h"
@@ -41,6 +42,7 @@
 #include "system/cpu-timers.h"
 #include "system/cpus.h"
 #include "system/hostmem.h"
+#include "system/iothread.h"
 #include "system/kvm.h"
 #include "system/reset.h"
 #include "system/runstate.h"
@@ -68,6 +70,8 @@ int consnap_compat_load_devices(QEMUFile *f);
 bool consnap_compat_block_migration(Error **reason, Error **errp);
 void consnap_compat_unblock_migration(Error **reason);
 
+void consnap_compat_send_rx_filter_changed(const char *name, const char *path);
+
 RunState consnap_compat_runstate(void);
 bool consnap_compat_is_migrating(void);
 
@@ -80,7 +84,10 @@ int64_t consnap_compat_disk_size(BlockBackend *blk);
 const char *consnap_compat_image_node(BlockBackend *blk);
 bool consnap_compat_is_encrypted(BlockBackend *blk);
 bool consnap_compat_is_drained(BlockBackend *blk);
-void consnap_compat_drain(BlockBackend *blk);
+/* Let the disk's requests pass its I/O limits, or undo one such call. */
+void consnap_compat_lift_limits(BlockBackend *blk, bool lift);
+/* From the main loop: run an empty bottom half in @ctx, and wait for it. */
+void consnap_compat_visit_context(AioContext *ctx);
 /* From the main loop.  A NULL @data stands for zeroes. */
 int consnap_compat_write(BlockBackend *blk, int64_t offset, int64_t bytes,
                          const void *data);

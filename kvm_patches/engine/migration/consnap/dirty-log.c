@@ -1,5 +1,5 @@
 /*
- * Continuous snapshots: from QEMU's dirty log to dirty_bitmap
+ * Continuous snapshots: reading and clearing QEMU's dirty log
  *
  * SPDX-License-Identifier: GPL-2.0-or-later
  */
@@ -8,7 +8,8 @@
 #include "exec/memory.h"
 #include "hw/core/cpu.h"
 #include "compat.h"
-#include "engine.h"
+#include "dirty-log.h"
+#include "record.h"
 
 /* Guarded by the BQL */
 static bool logging;
@@ -35,9 +36,10 @@ void consnap_dirty_log_mark(RAMBlock *rb, uint64_t start, uint64_t length)
     }
 }
 
-static void read_log_locked(ConsnapRegion *r, bool clear)
+static void read_log(RAMBlock *rb, HBitmap *pages, uint64_t most, bool clear)
 {
-    uint64_t base = r->rb->offset / CONSNAP_PAGE_SIZE;
+    uint64_t base = rb->offset / CONSNAP_PAGE_SIZE;
+    uint64_t size = rb->used_length / CONSNAP_PAGE_SIZE;
     DirtyMemoryBlocks *log;
 
     /* RAM blocks start on a word of the log, so no word is shared. */
@@ -46,7 +48,7 @@ static void read_log_locked(ConsnapRegion *r, bool clear)
     RCU_READ_LOCK_GUARD();
     log = qatomic_rcu_read(&ram_list.dirty_memory[DIRTY_MEMORY_MIGRATION]);
 
-    for (uint64_t page = 0; page < r->units; page += BITS_PER_LONG) {
+    for (uint64_t page = 0; page < size; page += BITS_PER_LONG) {
         unsigned long *word =
             &log->blocks[(base + page) / DIRTY_MEMORY_BLOCK_SIZE]
                         [BIT_WORD((base + page) % DIRTY_MEMORY_BLOCK_SIZE)];
@@ -58,17 +60,30 @@ static void read_log_locked(ConsnapRegion *r, bool clear)
         if (clear) {
             bits = qatomic_xchg(word, 0);
         }
-        if (r->units - page < BITS_PER_LONG) {
-            bits &= BITMAP_LAST_WORD_MASK(r->units);
+        if (size - page < BITS_PER_LONG) {
+            bits &= BITMAP_LAST_WORD_MASK(size);
         }
         while (bits) {
             int first = ctzl(bits);
             int count = ctol(bits >> first);
 
-            hbitmap_set(r->dirty_bitmap, page + first, count);
+            hbitmap_set(pages, page + first, count);
             bits &= ~MAKE_64BIT_MASK(first, count);
         }
+        if (hbitmap_count(pages) > most) {
+            break;
+        }
     }
+}
+
+void consnap_dirty_log_take(RAMBlock *rb, HBitmap *pages)
+{
+    read_log(rb, pages, UINT64_MAX, true);
+}
+
+void consnap_dirty_log_peek(RAMBlock *rb, HBitmap *pages, uint64_t most)
+{
+    read_log(rb, pages, most, false);
 }
 
 static void reset_tlb(CPUState *cpu, run_on_cpu_data unused)
@@ -77,30 +92,13 @@ static void reset_tlb(CPUState *cpu, run_on_cpu_data unused)
 }
 
 /*
- * Move the log into dirty_bitmap.  A write that a later copy of the page
- * misses is sure to be logged again.  May drop the BQL.
+ * TCG logs a page before the store, and then lets further stores through
+ * unlogged.  Only the vCPU itself, between two blocks, is past both.
  */
-void consnap_dirty_log_collect(void)
+void consnap_dirty_log_rearm_tcg(void)
 {
-    ConsnapRegion *r;
     CPUState *cpu;
 
-    consnap_compat_dirty_log_sync(false);
-
-    consnap_lock();
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        read_log_locked(r, true);
-    }
-    consnap_unlock();
-
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        memory_region_clear_dirty_bitmap(r->rb->mr, 0, r->size);
-    }
-
-    /*
-     * TCG logs a page before the store, and then lets further stores through
-     * unlogged.  Only the vCPU itself, between two blocks, is past both.
-     */
     if (tcg_enabled()) {
         RCU_READ_LOCK_GUARD();
         CPU_FOREACH(cpu) {
@@ -109,15 +107,7 @@ void consnap_dirty_log_collect(void)
     }
 }
 
-/*
- * For the pause: clearing would lengthen it, and sending these few pages
- * again in the next epoch costs the store nothing.
- */
-void consnap_dirty_log_peek_locked(void)
+void consnap_dirty_log_rearm_kvm(RAMBlock *rb, uint64_t start, uint64_t length)
 {
-    ConsnapRegion *r;
-
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        read_log_locked(r, false);
-    }
+    memory_region_clear_dirty_bitmap(rb->mr, start, length);
 }

@@ -1,172 +1,36 @@
 /*
- * Continuous snapshots: saving disks, by copy-before-write
+ * Continuous snapshots: the disks' part in an epoch: a region for each
  *
  * SPDX-License-Identifier: GPL-2.0-or-later
  */
 
 #include "qemu/osdep.h"
-#include "qapi/error.h"
-#include "qemu/main-loop.h"
-#include "qemu/timer.h"
 #include "block/block-watcher.h"
+#include "hw/qdev-core.h"
+#include "clusters.h"
 #include "compat.h"
-#include "engine.h"
+#include "disk.h"
+#include "record.h"
+#include "settle.h"
+#include "state.h"
+#include "support.h"
 
-#define BATCH_CLUSTERS      (CONSNAP_BATCH_SIZE / CONSNAP_CLUSTER_SIZE)
-#define STATUS_CLUSTERS     (1 * GiB / CONSNAP_CLUSTER_SIZE)
-#define SETTLE_TIMEOUT_S    2
-#define SETTLE_POLL_US      50
+#define FOREACH_DISK(r) CONSNAP_FOREACH_LIVE(r, CONSNAP_REGION_KIND_DISK)
 
-static ConsnapRegion *find_disk_locked(BlockBackend *blk)
+/* Guarded by the engine's lock */
+static bool skip_copy_on_write;
+
+/* Call with the BQL or the engine's lock held. */
+static ConsnapRegion *find_disk(BlockBackend *blk)
 {
     ConsnapRegion *r;
 
-    CONSNAP_FOREACH_LIVE(r, DISK) {
-        if (r->blk == blk) {
+    FOREACH_DISK(r) {
+        if (consnap_disk(r)->blk == blk) {
             return r;
         }
     }
     return NULL;
-}
-
-static int64_t run_bytes(ConsnapRegion *r, int64_t first, int64_t count)
-{
-    return MIN(count * r->unit_size, r->size - first * r->unit_size);
-}
-
-/*
- * Save the leading clusters of a run without reading them, if the image knows
- * them to be zero.  One that is still unsaved afterwards has not been written
- * meanwhile.  Drops the lock while it waits.
- */
-static int64_t coroutine_fn co_save_hole_locked(ConsnapRegion *r,
-                                                int64_t first, int64_t count,
-                                                uint64_t *counter)
-{
-    int64_t bytes = run_bytes(r, first, count), zeroes;
-
-    consnap_unlock();
-    zeroes = consnap_compat_co_leading_zeroes(r->blk, first * r->unit_size,
-                                              bytes);
-    consnap_lock();
-
-    count = zeroes == bytes ? count : zeroes / r->unit_size;
-    if (consnap.phase == CONSNAP_PHASE_SAVE) {
-        *counter += consnap_move_bits(r->save_bitmap,
-                                      r->queue[CONSNAP_QUEUE_ZERO],
-                                      first, count);
-    }
-    return count;
-}
-
-/*
- * Read the leading unsaved clusters of a run into staging, as far as there is
- * room, and return their number.  Drops the lock while it waits.
- */
-static int64_t coroutine_fn co_save_data_locked(ConsnapRegion *r,
-                                                int64_t first, int64_t count,
-                                                ConsnapQueue queue,
-                                                uint64_t *counter)
-{
-    uint32_t chains[BATCH_CLUSTERS];
-    bool zero[BATCH_CLUSTERS];
-    QEMUIOVector qiov;
-    int64_t n;
-    int ret;
-
-    qemu_iovec_init(&qiov, CONSNAP_BATCH_PAGES);
-    for (n = 0; n < MIN(count, BATCH_CLUSTERS); n++) {
-        if (consnap.phase != CONSNAP_PHASE_SAVE ||
-            !hbitmap_get(r->save_bitmap, first + n)) {
-            break;
-        }
-        chains[n] = consnap_staging_alloc(r->unit_size);
-        if (!chains[n]) {
-            if (queue == CONSNAP_QUEUE_URGENT) {
-                consnap_abandon_staging_full_locked();
-            }
-            break;
-        }
-        consnap_staging_add_iov(chains[n], run_bytes(r, first + n, 1), &qiov);
-    }
-    if (!n) {
-        goto out;
-    }
-    consnap_move_bits(r->save_bitmap, r->reading, first, n);
-
-    consnap_unlock();
-    ret = blk_co_watcher_preadv(r->blk, first * r->unit_size, &qiov);
-    for (int i = 0; i < n; i++) {
-        zero[i] = qemu_iovec_is_zero(&qiov, i * r->unit_size,
-                                     run_bytes(r, first + i, 1));
-    }
-    consnap_lock();
-
-    if (ret < 0) {
-        consnap_abandon_locked(CONSNAP_OUTCOME_FAILED,
-                               "cannot read disk '%s': %s",
-                               r->name, strerror(-ret));
-    }
-    for (int i = 0; i < n; i++) {
-        if (consnap.phase != CONSNAP_PHASE_SAVE) {
-            consnap_staging_free(chains[i]);
-            hbitmap_set(r->dirty_bitmap, first + i, 1);
-        } else if (zero[i]) {
-            consnap_staging_free(chains[i]);
-            hbitmap_set(r->queue[CONSNAP_QUEUE_ZERO], first + i, 1);
-        } else {
-            consnap_enqueue_locked(r, first + i, chains[i], queue);
-        }
-    }
-    *counter += n;
-    hbitmap_reset(r->reading, first, n);
-    qemu_co_queue_restart_all(&r->read_done);
-
-out:
-    qemu_iovec_destroy(&qiov);
-    return n;
-}
-
-/* Save the start of a run; returns how many clusters were dealt with. */
-static int64_t coroutine_fn co_save_locked(ConsnapRegion *r, int64_t first,
-                                           int64_t count, ConsnapQueue queue,
-                                           uint64_t *counter)
-{
-    int64_t done = 0;
-
-    if (count > BATCH_CLUSTERS) {
-        done = co_save_hole_locked(r, first, count, counter);
-    }
-    return done ?: co_save_data_locked(r, first, count, queue, counter);
-}
-
-static void leave_locked(void)
-{
-    consnap.disk_users--;
-    event_notifier_set(&consnap.wake);
-}
-
-/* The write waits for reads of the same disk, but never for the agent. */
-static void coroutine_fn co_copy_before_write_locked(ConsnapRegion *r,
-                                                     int64_t first,
-                                                     int64_t count)
-{
-    while (consnap.phase == CONSNAP_PHASE_SAVE) {
-        int64_t start, length;
-
-        if (hbitmap_next_dirty_area(r->save_bitmap, first, first + count,
-                                    STATUS_CLUSTERS, &start, &length)) {
-            consnap.disk_users++;
-            co_save_locked(r, start, length, CONSNAP_QUEUE_URGENT,
-                           &consnap.counters.disk_before_write);
-        } else if (hbitmap_next_dirty(r->reading, first, count) >= 0) {
-            consnap.disk_users++;
-            qemu_co_queue_wait(&r->read_done, &consnap.lock);
-        } else {
-            break;
-        }
-        leave_locked();
-    }
 }
 
 static void coroutine_fn before_write(BlockBackend *blk, int64_t offset,
@@ -175,7 +39,7 @@ static void coroutine_fn before_write(BlockBackend *blk, int64_t offset,
     ConsnapRegion *r;
 
     consnap_lock();
-    r = find_disk_locked(blk);
+    r = find_disk(blk);
     if (r && bytes && offset < r->size) {
         int64_t first = offset / r->unit_size;
         int64_t count = DIV_ROUND_UP(MIN(offset + bytes, r->size),
@@ -183,8 +47,8 @@ static void coroutine_fn before_write(BlockBackend *blk, int64_t offset,
 
         /* No write is in flight at an instant, so marking early is safe. */
         hbitmap_set(r->dirty_bitmap, first, count);
-        if (!consnap.skip_copy_on_write) {
-            co_copy_before_write_locked(r, first, count);
+        if (!skip_copy_on_write) {
+            consnap_clusters_co_before_write_locked(r, first, count);
         }
     }
     consnap_unlock();
@@ -196,7 +60,7 @@ static void resized(BlockBackend *blk)
     ConsnapRegion *r;
 
     consnap_lock();
-    r = find_disk_locked(blk);
+    r = find_disk(blk);
     if (r) {
         hbitmap_set(r->dirty_bitmap, 0, r->units);
         consnap_abandon_locked(CONSNAP_OUTCOME_LAYOUT_CHANGED,
@@ -207,135 +71,167 @@ static void resized(BlockBackend *blk)
 
 static void medium_removed(Notifier *notifier, void *blk)
 {
+    ConsnapDisk *disk = container_of(notifier, ConsnapDisk, removed);
+
     consnap_lock();
-    consnap_layout_drop_locked(container_of(notifier, ConsnapRegion, removed));
+    consnap_region_drop_locked(&disk->region);
     consnap_unlock();
 }
 
+static bool is_guest_disk(BlockBackend *blk)
+{
+    return blk_get_attached_dev(blk) && blk_bs(blk) &&
+           consnap_compat_disk_size(blk) > 0;
+}
+
+/* The id that the user gave to the device or, failing that, to the drive. */
+static char *disk_name(BlockBackend *blk)
+{
+    DeviceState *dev = blk_get_attached_dev(blk);
+    Object *proxy = object_dynamic_cast(OBJECT(dev)->parent, TYPE_DEVICE);
+
+    if (dev->id) {
+        return g_strdup(dev->id);
+    }
+    if (proxy && DEVICE(proxy)->id) {
+        return g_strdup(DEVICE(proxy)->id);
+    }
+    return g_strdup(*blk_name(blk) ? blk_name(blk)
+                                   : consnap_compat_image_node(blk));
+}
+
+/* A block job's new image may differ where the guest has discarded. */
+static bool disk_is_stale(ConsnapRegion *r)
+{
+    ConsnapDisk *disk = consnap_disk(r);
+
+    return !is_guest_disk(disk->blk) ||
+           consnap_compat_disk_size(disk->blk) != r->size ||
+           strcmp(consnap_compat_image_node(disk->blk), disk->node_name);
+}
+
+static void disk_drop_locked(ConsnapRegion *r)
+{
+    consnap_settle_remove(consnap_disk(r)->blk);
+    notifier_remove(&consnap_disk(r)->removed);
+}
+
+static void disk_finalize(ConsnapRegion *r)
+{
+    hbitmap_free(consnap_disk(r)->reading);
+    g_free(consnap_disk(r)->node_name);
+}
+
+static bool disk_is_read_only(ConsnapRegion *r)
+{
+    return !blk_is_writable(consnap_disk(r)->blk);
+}
+
+static int disk_write(ConsnapRegion *r, uint64_t offset, uint64_t bytes,
+                      const void *data)
+{
+    return consnap_compat_write(consnap_disk(r)->blk, offset, bytes, data);
+}
+
+static int disk_flush(ConsnapRegion *r)
+{
+    return disk_is_read_only(r) ? 0
+                                : consnap_compat_flush(consnap_disk(r)->blk);
+}
+
+static const ConsnapRegionOps disk_ops = {
+    .kind = CONSNAP_REGION_KIND_DISK,
+    .unit_size = CONSNAP_CLUSTER_SIZE,
+    .instance_size = sizeof(ConsnapDisk),
+    .save_some_locked = consnap_clusters_save_some_locked,
+    .is_stale = disk_is_stale,
+    .drop_locked = disk_drop_locked,
+    .finalize = disk_finalize,
+    .write = disk_write,
+    .flush = disk_flush,
+    .is_read_only = disk_is_read_only,
+};
+
 /* No reference is taken: it would keep the image from being unplugged. */
-void consnap_disk_watch(ConsnapRegion *r)
+static void add_disk(BlockBackend *blk, const char *name)
 {
     static const BlockWatcher watcher = {
         .before_write = before_write,
         .resized = resized,
     };
+    ConsnapDisk *disk = consnap_region_new(&disk_ops, name,
+                                           consnap_compat_disk_size(blk));
 
-    blk_set_watcher(r->blk, &watcher);
-    r->removed.notify = medium_removed;
-    blk_add_remove_bs_notifier(r->blk, &r->removed);
+    disk->blk = blk;
+    disk->node_name = g_strdup(consnap_compat_image_node(blk));
+    disk->reading = hbitmap_alloc(disk->region.units, 0);
+    qemu_co_queue_init(&disk->read_done);
+    disk->removed.notify = medium_removed;
+
+    blk_set_watcher(blk, &watcher);
+    blk_add_remove_bs_notifier(blk, &disk->removed);
+    consnap_settle_add(blk, disk->region.name);
+    consnap_region_add(&disk->region);
 }
 
-static void coroutine_fn co_save_batch(void *opaque)
+static bool disks_attach(const ConsnapOptions *options, Error **errp)
 {
-    ConsnapRegion *r = opaque;
-    BlockBackend *blk = r->blk;
-    int64_t budget = BATCH_CLUSTERS, first, count;
-
     consnap_lock();
-    while (budget > 0 && consnap.phase == CONSNAP_PHASE_SAVE &&
-           consnap_next_to_save_locked(r, STATUS_CLUSTERS, &first, &count)) {
-        count = co_save_locked(r, first, count, CONSNAP_QUEUE_PACED,
-                               &consnap.counters.disk_active);
-        if (!count) {
-            break;
-        }
-        r->cursor = first + count;
-        budget -= count;
-    }
-    leave_locked();
+    skip_copy_on_write = options->skip_copy_on_write;
     consnap_unlock();
-    blk_dec_in_flight(blk);
+    return true;
 }
 
-static void start_batch_bh(void *opaque)
+static bool disks_add_regions(Error **errp)
 {
-    ConsnapRegion *r = opaque;
+    for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
+        g_autofree char *name = NULL;
 
-    if (r->gone || consnap_compat_is_drained(r->blk)) {
-        /* No wake-up: the save thread tries again after a while. */
-        consnap_lock();
-        consnap.disk_users--;
-        consnap_unlock();
-        return;
-    }
-    blk_inc_in_flight(r->blk);
-    aio_co_enter(blk_get_aio_context(r->blk),
-                 qemu_coroutine_create(co_save_batch, r));
-}
-
-/* Start one batch of the active save thread's reads. */
-void consnap_disk_save_some_locked(ConsnapRegion *r)
-{
-    consnap.disk_users++;
-    aio_bh_schedule_oneshot(iohandler_get_aio_context(), start_batch_bh, r);
-}
-
-static unsigned requests_in_flight(void)
-{
-    unsigned count = 0;
-    ConsnapRegion *r;
-
-    consnap_lock();
-    CONSNAP_FOREACH_LIVE(r, DISK) {
-        count += blk_get_in_flight(r->blk);
-    }
-    consnap_unlock();
-    return count;
-}
-
-/*
- * With new requests held, wait for the old ones while the guest runs, so that
- * slow or dead storage cannot lengthen the pause.  Returns whether it waited.
- */
-bool consnap_disk_settle(void)
-{
-    int64_t deadline = get_clock() + SETTLE_TIMEOUT_S * NANOSECONDS_PER_SECOND;
-    unsigned count = requests_in_flight(), rises = 0, falls = 0;
-    bool waited = count;
-
-    /* IDE and the like cannot be held: it is enough that they get on. */
-    while (count && MIN(rises, falls) < 3 &&
-           consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
-        unsigned before = count;
-
-        if (get_clock() > deadline) {
-            Error *err = NULL;
-
-            error_setg(&err, "the guest's disk I/O did not finish in %d s",
-                       SETTLE_TIMEOUT_S);
-            consnap_abandon(CONSNAP_OUTCOME_BUSY, err);
+        if (!is_guest_disk(blk) || find_disk(blk)) {
+            continue;
         }
-        g_usleep(SETTLE_POLL_US);
-        count = requests_in_flight();
-        rises += count > before;
-        falls += count < before;
+        name = disk_name(blk);
+        if (!consnap_check_disk(blk, name, errp)) {
+            return false;
+        }
+        add_disk(blk, name);
     }
-    return waited;
+    return true;
 }
 
-/* In the pause: finish what could not be held.  Nothing is flushed. */
-void consnap_disk_drain(void)
+static bool disks_have_all_regions(void)
 {
-    ConsnapRegion *r;
-
-    /* One request's completion may start the next, as the drain ends. */
-    while (requests_in_flight()) {
-        CONSNAP_FOREACH_LIVE(r, DISK) {
-            consnap_compat_drain(r->blk);
+    for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
+        if (is_guest_disk(blk) && !find_disk(blk)) {
+            return false;
         }
     }
+    return true;
 }
 
 /* The disk snapshot itself, whatever the disk's size and history. */
-void consnap_disk_freeze_locked(void)
+static bool disks_freeze_locked(Error **errp)
 {
     ConsnapRegion *r;
 
-    CONSNAP_FOREACH_LIVE(r, DISK) {
+    FOREACH_DISK(r) {
         HBitmap *empty = r->save_bitmap;
 
         assert(hbitmap_empty(empty));
         r->save_bitmap = r->dirty_bitmap;
         r->dirty_bitmap = empty;
     }
+    return true;
 }
+
+const ConsnapHandlers consnap_disk_handlers = {
+    .attach = disks_attach,
+    .add_regions = disks_add_regions,
+    .has_all_regions = disks_have_all_regions,
+    .begin = consnap_settle_begin,
+    .prepare = consnap_settle_prepare,
+    .may_pause = consnap_settle_may_pause,
+    .may_save = consnap_settle_may_save,
+    .freeze_locked = disks_freeze_locked,
+    .resume = consnap_settle_resume,
+};

@@ -1,89 +1,114 @@
 /*
- * Continuous snapshots: the save thread, which runs each epoch
+ * Continuous snapshots: one epoch, from its first round to its last record
  *
  * SPDX-License-Identifier: GPL-2.0-or-later
  */
 
 #include "qemu/osdep.h"
 #include "qapi/error.h"
-#include "qemu/main-loop.h"
-#include "qemu/rcu.h"
 #include "qemu/timer.h"
 #include "compat.h"
-#include "engine.h"
+#include "epoch.h"
+#include "handlers.h"
+#include "layout.h"
+#include "pause.h"
+#include "region.h"
+#include "series.h"
+#include "staging.h"
+#include "state.h"
+#include "stream.h"
+#include "support.h"
 #include "trace.h"
 
-/* Rounds end when so few pages were dirty that the pause can take the next */
-#define SMALL_ROUND_PAGES   64
-#define MAX_ROUNDS          8
+/* How often an epoch tries for its instant, and may stop the guest for it */
+#define MAX_TRIES       8
+#define MAX_STOPS       3
+
+/* How often the handlers prepare for one try */
+#define MAX_PASSES      3
 
 /* How soon to ask again for a disk that someone else has drained */
-#define DISK_RETRY_NS       (5 * SCALE_MS)
+#define DISK_RETRY_NS   (5 * SCALE_MS)
 
-static void begin_epoch(void)
+static bool handlers_begin(bool stay_paused, Error **errp)
+{
+    CONSNAP_FOREACH_HANDLER(h, begin) {
+        if (!h->begin(stay_paused, errp)) {
+            return false;
+        }
+    }
+    return true;
+}
+
+static void begin_epoch(bool stay_paused)
 {
     ConsnapOutcome outcome = CONSNAP_OUTCOME_BUSY;
     Error *err = NULL;
 
     bql_lock();
-    if (consnap_check_ready(consnap.stay_paused, &err)) {
+    if (consnap_check_ready(stay_paused, &err)) {
         outcome = CONSNAP_OUTCOME_UNSUPPORTED;
-        if (consnap_check_machine(&err) && consnap_layout_refresh(&err) &&
-            consnap_dirty_log_start(&err)) {
-            consnap_ram_note_vcpus();
+        if (consnap_check_machine(&err) && consnap_layout_refresh(&err)) {
+            handlers_begin(stay_paused, &err);
         }
     }
 
-    consnap_lock();
-    consnap.phase = CONSNAP_PHASE_PREPARE;
-    consnap.outcome = CONSNAP_OUTCOME_COMPLETE;
-    consnap.counters = (ConsnapCounters) { 0 };
-    consnap_unlock();
+    consnap_enter_prepare();
     if (err) {
         consnap_abandon(outcome, err);
     }
     bql_unlock();
 }
 
-/* Do the pause's work on RAM ahead of it, until little is left. */
-static void run_rounds(void)
+static bool is_preparing(void)
 {
-    uint64_t pages, previous = UINT64_MAX;
+    return consnap_stream_is_alive() && consnap_in_phase(CONSNAP_PHASE_PREPARE);
+}
 
-    for (int round = 1; round <= MAX_ROUNDS; round++) {
-        bql_lock();
-        /* Once a migration has abandoned the epoch, the log is its own. */
-        if (consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
-            consnap_dirty_log_collect();
-        }
-        bql_unlock();
+static void prepare(void)
+{
+    bool ready = false;
 
-        pages = consnap_ram_secure();
-        trace_consnap_round(round, pages);
-        if (pages <= SMALL_ROUND_PAGES || pages > previous - previous / 4 ||
-            !consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
-            break;
+    for (int pass = 1; !ready; pass++) {
+        ready = true;
+        CONSNAP_FOREACH_HANDLER(h, prepare) {
+            ready &= !is_preparing() || h->prepare(pass == MAX_PASSES);
         }
-        previous = pages;
     }
 }
 
-static ConsnapRegion *next_unsaved_region_locked(void)
+/* The pause never waits: if anything is in its way, it is tried again. */
+static bool reach_instant(ConsnapInstant *instant, bool stay_paused)
+{
+    for (int tries = 1; is_preparing(); tries++) {
+        Error *obstacle = NULL;
+
+        prepare();
+        if (consnap_take_instant(instant, stay_paused, &obstacle)) {
+            return true;
+        }
+        if (obstacle) {
+            trace_consnap_obstacle(tries, error_get_pretty(obstacle));
+        }
+        if (obstacle && (tries == MAX_TRIES || instant->stops == MAX_STOPS)) {
+            consnap_abandon(CONSNAP_OUTCOME_BUSY, obstacle);
+        } else {
+            error_free(obstacle);
+        }
+    }
+    return false;
+}
+
+static bool has_users_locked(void)
 {
     ConsnapRegion *r;
 
-    /* RAM first: while it is protected, it costs the guest faults. */
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        if (!hbitmap_empty(r->save_bitmap)) {
-            return r;
+    CONSNAP_FOREACH_REGION(r) {
+        if (r->users) {
+            return true;
         }
     }
-    CONSNAP_FOREACH_LIVE(r, DISK) {
-        if (!hbitmap_empty(r->save_bitmap)) {
-            return r;
-        }
-    }
-    return NULL;
+    return false;
 }
 
 static bool all_sent_locked(void)
@@ -96,29 +121,35 @@ static bool all_sent_locked(void)
                 return false;
             }
         }
+        if (!hbitmap_empty(r->save_bitmap)) {
+            return false;
+        }
     }
-    return !consnap.disk_users && !next_unsaved_region_locked();
+    return !has_users_locked();
 }
 
-/* Returns how long to wait before there is more to do. */
-static int64_t save_actively(void)
+/*
+ * RAM comes first: while it is protected, it costs the guest faults.  Disks
+ * are read side by side, so that none waits for a slower one.  Returns how
+ * long to wait before there is more to do.
+ */
+static int64_t save_actively_locked(void)
 {
-    int64_t wait_ns = 0;
     ConsnapRegion *r;
 
-    consnap_lock();
-    r = consnap.phase == CONSNAP_PHASE_SAVE ? next_unsaved_region_locked()
-                                            : NULL;
-    if (r && r->kind == CONSNAP_REGION_KIND_RAM) {
-        consnap_ram_save_some_locked(r);
-    } else {
-        if (r && !consnap.disk_users) {
-            consnap_disk_save_some_locked(r);
+    for (int kind = 0; kind < CONSNAP_REGION_KIND__MAX; kind++) {
+        CONSNAP_FOREACH_LIVE(r, kind) {
+            if (consnap_phase_locked() != CONSNAP_PHASE_SAVE || r->users ||
+                hbitmap_empty(r->save_bitmap)) {
+                continue;
+            }
+            r->ops->save_some_locked(r);
+            if (!r->users) {
+                return 0;
+            }
         }
-        wait_ns = consnap.disk_users ? DISK_RETRY_NS : 0;
     }
-    consnap_unlock();
-    return wait_ns;
+    return has_users_locked() ? DISK_RETRY_NS : 0;
 }
 
 static void save_and_send(void)
@@ -128,7 +159,8 @@ static void save_and_send(void)
         int64_t wait_ns;
 
         consnap_lock();
-        finished = consnap.phase != CONSNAP_PHASE_SAVE || all_sent_locked();
+        finished = consnap_phase_locked() != CONSNAP_PHASE_SAVE ||
+                   all_sent_locked();
         crowded = consnap_staging_used() > consnap_staging_size() / 4 * 3;
         consnap_unlock();
         if (finished) {
@@ -146,42 +178,35 @@ static void save_and_send(void)
             consnap_stream_send_queued(CONSNAP_QUEUE_PACED)) {
             continue;
         }
-        wait_ns = wait_ns ?: save_actively();
+        if (!wait_ns) {
+            consnap_lock();
+            wait_ns = save_actively_locked();
+            consnap_unlock();
+        }
         if (wait_ns) {
             consnap_stream_wait(wait_ns);
         }
     }
 }
 
-/* Owe all that an abandoned epoch has not sent to the next. */
-void consnap_release_if_abandoned(void)
+static ConsnapEpochEnd *end_epoch(void)
 {
-    ConsnapRegion *r;
-
-    if (!consnap_in_phase(CONSNAP_PHASE_ABANDONED)) {
-        return;
-    }
-    CONSNAP_FOREACH_REGION(r) {
-        consnap_region_release(r);
-    }
-}
-
-static void end_epoch(void)
-{
-    ConsnapCounters counters;
-    ConsnapEpochEnd end = { .counters = &counters };
+    ConsnapEpochEnd *end;
 
     /* A disk swapped during the saving would have been read in its place. */
     bql_lock();
     consnap_layout_check();
+    CONSNAP_FOREACH_HANDLER(h, end) {
+        h->end();
+    }
     bql_unlock();
 
     consnap_lock();
-    while (consnap.phase == CONSNAP_PHASE_ABANDONED) {
-        bool last_pass = !consnap.disk_users;
+    while (consnap_phase_locked() == CONSNAP_PHASE_ABANDONED) {
+        bool last_pass = !has_users_locked();
 
         consnap_unlock();
-        consnap_release_if_abandoned();
+        consnap_regions_release_if_abandoned();
         if (!last_pass) {
             g_usleep(DISK_RETRY_NS / SCALE_US);
         }
@@ -190,112 +215,25 @@ static void end_epoch(void)
             break;
         }
     }
-    consnap.phase = CONSNAP_PHASE_IDLE;
-    counters = consnap.counters;
-    counters.staging_peak = consnap_staging_end_epoch();
-    end.outcome = consnap.outcome;
-    end.reason = g_steal_pointer(&consnap.reason) ?: g_strdup("");
-    trace_consnap_epoch_end(consnap.epoch.number,
-                            ConsnapOutcome_str(end.outcome));
-    /* The agent may ask for the next epoch as soon as it reads the end. */
-    consnap.task = NULL;
+    end = consnap_enter_idle_locked();
+    end->counters->staging_peak = consnap_staging_end_epoch();
+    consnap_series_end_epoch_locked(end->outcome);
     consnap_unlock();
-
-    consnap_stream_send_end(&end);
-    g_free(end.reason);
+    return end;
 }
 
-void consnap_run_epoch(void)
+ConsnapEpochEnd *consnap_run_epoch(bool stay_paused)
 {
-    begin_epoch();
-    if (consnap_stream_is_alive()) {
-        run_rounds();
+    ConsnapEpochId id = consnap_series_latest();
+    ConsnapInstant instant = { 0 };
+
+    begin_epoch(stay_paused);
+    if (reach_instant(&instant, stay_paused)) {
+        instant.begin->id = g_memdup2(&id, sizeof(id));
+        consnap_stream_send_instant(instant.begin, instant.preamble,
+                                    instant.devices);
     }
-
-    if (consnap_stream_is_alive() && consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
-        ConsnapInstant instant;
-
-        consnap_hold_requests();
-        if (consnap_disk_settle()) {
-            run_rounds();
-        }
-        if (consnap_take_instant(&instant)) {
-            consnap_stream_send_instant(&instant);
-        }
-        consnap_instant_clear(&instant);
-        save_and_send();
-    }
-    end_epoch();
-}
-
-typedef struct MainLoopCall {
-    void (*function)(void *);
-    void *opaque;
-    QemuSemaphore done;
-} MainLoopCall;
-
-static void main_loop_bh(void *opaque)
-{
-    MainLoopCall *call = opaque;
-
-    call->function(call->opaque);
-    qemu_sem_post(&call->done);
-}
-
-/*
- * Call @function where monitor commands run, and wait for it.  Unlike holding
- * the BQL, this keeps them out even while @function waits for something.
- */
-void consnap_in_main_loop(void (*function)(void *), void *opaque)
-{
-    MainLoopCall call = { .function = function, .opaque = opaque };
-
-    qemu_sem_init(&call.done, 0);
-    aio_bh_schedule_oneshot(iohandler_get_aio_context(), main_loop_bh, &call);
-    qemu_sem_wait(&call.done);
-    qemu_sem_destroy(&call.done);
-}
-
-static void finish_detaching(void *opaque)
-{
-    /* An agent that dies must not leave the guest paused. */
-    if (consnap.paused_for_agent && runstate_check(RUN_STATE_PAUSED)) {
-        vm_start();
-    }
-    if (consnap.detach_wanted) {
-        consnap_layout_forget();
-    }
-    consnap_stream_close();
-    consnap.attached = false;
-}
-
-/* Lives as long as the agent's connection, and cleans up after it. */
-void *consnap_save_thread(void *opaque)
-{
-    rcu_register_thread();
-
-    for (;;) {
-        /* A task that was accepted still runs, to give back what it holds. */
-        bool alive = consnap_stream_is_alive();
-        void (*task)(void);
-
-        consnap_lock();
-        task = consnap.task;
-        consnap.detaching = !alive;
-        consnap_unlock();
-        if (task) {
-            task();
-        } else if (alive) {
-            consnap_stream_wait(-1);
-        } else {
-            break;
-        }
-    }
-
-    consnap_wp_close();
-    consnap_staging_destroy();
-    consnap_in_main_loop(finish_detaching, NULL);
-
-    rcu_unregister_thread();
-    return NULL;
+    consnap_instant_clear(&instant);
+    save_and_send();
+    return end_epoch();
 }

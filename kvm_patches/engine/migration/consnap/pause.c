@@ -5,7 +5,6 @@
  */
 
 #include "qemu/osdep.h"
-#include "hw/virtio/virtio.h"
 #include "io/channel-buffer.h"
 #include "migration/consnap.h"
 #include "migration/global_state.h"
@@ -13,33 +12,43 @@
 #include "migration/savevm.h"
 #include "qapi/error.h"
 #include "qapi/qapi-events-run-state.h"
-#include "standard-headers/linux/virtio_ids.h"
+#include "qemu/units.h"
+#include "arrays.h"
 #include "compat.h"
-#include "engine.h"
+#include "handlers.h"
+#include "layout.h"
+#include "main-loop.h"
+#include "pause.h"
+#include "region.h"
+#include "state.h"
+#include "support.h"
 #include "trace.h"
 
 /* qemu_save_device_state() starts with a magic number and version too. */
 #define FILE_HEADER_SIZE    8
 
-static bool holding_requests;   /* atomic */
-static bool resuming;           /* guarded by the BQL */
+/* Guarded by the BQL */
+static bool stopping_briefly, saving_devices, resuming;
+static bool paused_for_agent;   /* by stay-paused, and not resumed since */
 
 typedef struct Pause {
     ConsnapInstant *instant;
+    bool stay_paused;
+    Error *obstacle;
+
     QIOChannelBuffer *buffer;
     QEMUFile *file;
     size_t preamble_size;
 } Pause;
 
-static bool is_storage(VirtIODevice *vdev)
+bool consnap_is_brief_pause(void)
 {
-    return vdev->device_id == VIRTIO_ID_BLOCK ||
-           vdev->device_id == VIRTIO_ID_SCSI;
+    return stopping_briefly;
 }
 
-bool consnap_holds_requests(VirtIODevice *vdev)
+bool consnap_is_saving_devices(void)
 {
-    return qatomic_read(&holding_requests) && is_storage(vdev);
+    return saving_devices;
 }
 
 bool consnap_is_resuming(void)
@@ -47,33 +56,35 @@ bool consnap_is_resuming(void)
     return resuming;
 }
 
-/* Until consnap_take_instant(), which must follow. */
-void consnap_hold_requests(void)
+static bool handlers_may_pause(Error **errp)
 {
-    qatomic_set(&holding_requests, true);
-    smp_mb(); /* the hold is in force before requests are counted */
-}
-
-static int kick_queues(Object *obj, void *opaque)
-{
-    VirtIODevice *vdev =
-        (VirtIODevice *)object_dynamic_cast(obj, TYPE_VIRTIO_DEVICE);
-
-    if (vdev && DEVICE(vdev)->realized && is_storage(vdev)) {
-        for (int i = 0; i < virtio_get_num_queues(vdev); i++) {
-            virtio_queue_notify(vdev, i);
+    CONSNAP_FOREACH_HANDLER(h, may_pause) {
+        if (!h->may_pause(errp)) {
+            return false;
         }
     }
-    return 0;
+    return true;
 }
 
-/* A stopped device kicks its own queues when it starts. */
-static void release_requests(void)
+static bool handlers_may_save(Error **errp)
 {
-    qatomic_set(&holding_requests, false);
-    if (runstate_is_running()) {
-        object_child_foreach_recursive(qdev_get_machine(), kick_queues, NULL);
+    CONSNAP_FOREACH_HANDLER(h, may_save) {
+        if (!h->may_save(errp)) {
+            return false;
+        }
     }
+    return true;
+}
+
+static bool handlers_freeze_locked(Error **errp)
+{
+    CONSNAP_FOREACH_HANDLER(h, freeze_locked) {
+        if (consnap_phase_locked() != CONSNAP_PHASE_PREPARE ||
+            !h->freeze_locked(errp)) {
+            return false;
+        }
+    }
+    return true;
 }
 
 static void save_devices(Pause *p, bool was_running)
@@ -88,7 +99,9 @@ static void save_devices(Pause *p, bool was_running)
     }
 
     vmstate_put_array = consnap_put_array;
+    saving_devices = true;
     ret = qemu_save_device_state(p->file);
+    saving_devices = false;
     vmstate_put_array = NULL;
     qemu_fflush(p->file);
     if (ret < 0) {
@@ -98,81 +111,119 @@ static void save_devices(Pause *p, bool was_running)
 }
 
 /* The instant: after this, a write saves what it is about to replace. */
-static uint64_t freeze_data(ConsnapEpochBegin *begin)
+static bool freeze_data(Pause *p)
 {
+    bool frozen;
     ConsnapRegion *r;
-    uint64_t remainder;
-
-    consnap_compat_dirty_log_sync(true);
-
-    consnap_lock();
-    remainder = consnap_ram_freeze_locked();
-    if (consnap.phase == CONSNAP_PHASE_PREPARE) {
-        consnap_disk_freeze_locked();
-        consnap.phase = CONSNAP_PHASE_SAVE;
-    }
-    CONSNAP_FOREACH_REGION(r) {
-        begin->pending_bytes +=
-            r->unit_size * (hbitmap_count(r->save_bitmap) +
-                            hbitmap_count(r->queue[CONSNAP_QUEUE_ZERO]) +
-                            hbitmap_count(r->queue[CONSNAP_QUEUE_PACED]));
-    }
-    consnap_unlock();
-    return remainder;
-}
-
-/*
- * vm_stop() and vm_start(), less what could be noticed: no events, no flush
- * of the disks, and no time lost on the guest's clocks.
- */
-static void pause_guest(Pause *p)
-{
-    ConsnapEpochBegin *begin = p->instant->begin;
-    bool was_running = runstate_is_running();
-    RunState state = consnap.stay_paused ? RUN_STATE_PAUSED : RUN_STATE_SAVE_VM;
-    int64_t start, stopped, saved, frozen, end;
-    uint64_t remainder;
-    ConsnapTicks ticks;
-
-    begin->run_state = consnap_compat_runstate();
-    begin->time_ns = get_clock_realtime();
-    start = get_clock();
-
-    if (was_running) {
-        runstate_set(state);
-        pause_all_vcpus();
-        /* Only now, so that no vCPU has read a later time than is saved. */
-        consnap_compat_stop_ticks(&ticks);
-        vm_state_notify(false, state);
-    }
-    consnap_disk_drain();
-    release_requests();
-    stopped = get_clock();
-
-    save_devices(p, was_running);
-    saved = get_clock();
 
     /* The BQL was dropped while waiting for the vCPUs. */
     consnap_layout_check();
-    remainder = freeze_data(begin);
+    consnap_compat_dirty_log_sync(true);
+
+    consnap_lock();
+    frozen = handlers_freeze_locked(&p->obstacle) &&
+             consnap_phase_locked() == CONSNAP_PHASE_PREPARE;
+    if (frozen) {
+        consnap_enter_save_locked();
+        CONSNAP_FOREACH_REGION(r) {
+            p->instant->begin->pending_bytes +=
+                r->unit_size * (hbitmap_count(r->save_bitmap) +
+                                hbitmap_count(r->queue[CONSNAP_QUEUE_ZERO]) +
+                                hbitmap_count(r->queue[CONSNAP_QUEUE_PACED]));
+        }
+    }
+    consnap_unlock();
+    return frozen;
+}
+
+/*
+ * These two are vm_stop() and vm_start(), less what could be noticed: no
+ * events, no flush of the disks, and no time lost on the guest's clocks.
+ */
+static void stop_guest(bool stay_paused, ConsnapTicks *ticks)
+{
+    RunState state = stay_paused ? RUN_STATE_PAUSED : RUN_STATE_SAVE_VM;
+
+    runstate_set(state);
+    pause_all_vcpus();
+    /* Only now, so that no vCPU has read a later time than is saved. */
+    consnap_compat_stop_ticks(ticks);
+    stopping_briefly = !stay_paused;
+    vm_state_notify(false, state);
+}
+
+static void start_guest(const ConsnapTicks *ticks)
+{
+    consnap_compat_catch_up_ticks(ticks);
+    runstate_set(RUN_STATE_RUNNING);
+    resuming = true;
+    vm_state_notify(true, RUN_STATE_RUNNING);
+    resuming = stopping_briefly = false;
+    resume_all_vcpus();
+}
+
+static void note_run_state(void *opaque, bool running, RunState state)
+{
+    paused_for_agent &= !running;
+}
+
+static void leave_guest_paused(void)
+{
+    static VMChangeStateEntry *entry;
+
+    entry = entry ?: qemu_add_vm_change_state_handler(note_run_state, NULL);
+    paused_for_agent = true;
+    qapi_event_send_stop();
+}
+
+void consnap_pause_undo(void)
+{
+    if (paused_for_agent && runstate_check(RUN_STATE_PAUSED)) {
+        vm_start();
+    }
+}
+
+void consnap_pause_keep(void)
+{
+    paused_for_agent = false;
+}
+
+static void pause_guest(Pause *p)
+{
+    ConsnapInstant *instant = p->instant;
+    bool was_running = runstate_is_running(), taken;
+    int64_t start, stopped, saved, frozen, end;
+    ConsnapTicks ticks;
+
+    instant->begin->run_state = consnap_compat_runstate();
+    instant->begin->time_ns = get_clock_realtime();
+    start = get_clock();
+
+    if (was_running) {
+        stop_guest(p->stay_paused, &ticks);
+    }
+    taken = handlers_may_save(&p->obstacle);
+    stopped = get_clock();
+
+    if (taken) {
+        save_devices(p, was_running);
+    }
+    saved = get_clock();
+
+    taken = taken && freeze_data(p);
     frozen = get_clock();
 
-    if (was_running && consnap.stay_paused) {
-        consnap.paused_for_agent = true;
-        qapi_event_send_stop();
+    if (was_running && p->stay_paused && taken) {
+        leave_guest_paused();
     } else if (was_running) {
-        consnap_compat_catch_up_ticks(&ticks);
-        runstate_set(RUN_STATE_RUNNING);
-        resuming = true;
-        vm_state_notify(true, RUN_STATE_RUNNING);
-        resuming = false;
-        resume_all_vcpus();
+        start_guest(&ticks);
     }
     end = get_clock();
 
-    begin->pause_ns = was_running ? end - start : 0;
+    instant->stops++;
+    instant->stopped_ns += was_running ? end - start : 0;
     trace_consnap_pause(stopped - start, saved - stopped, frozen - saved,
-                        end - frozen, remainder);
+                        end - frozen, taken);
 }
 
 /* No monitor command sees the pause, or has its own "stop" undone by it. */
@@ -181,51 +232,47 @@ static void pause_in_main_loop(void *opaque)
     Pause *p = opaque;
     Error *err = NULL;
 
-    if (!consnap_check_ready(consnap.stay_paused, &err)) {
+    if (!consnap_check_ready(p->stay_paused, &err)) {
         consnap_abandon(CONSNAP_OUTCOME_BUSY, err);
     } else if (!consnap_check_machine(&err)) {
         consnap_abandon(CONSNAP_OUTCOME_UNSUPPORTED, err);
     }
 
-    if (consnap_in_phase(CONSNAP_PHASE_PREPARE)) {
+    if (consnap_in_phase(CONSNAP_PHASE_PREPARE) &&
+        handlers_may_pause(&p->obstacle)) {
         consnap_compat_save_header(p->file);
         qemu_fflush(p->file);
         p->preamble_size = p->buffer->usage;
         pause_guest(p);
+    }
+
+    CONSNAP_FOREACH_HANDLER(h, resume) {
+        h->resume();
+    }
+    if (consnap_in_phase(CONSNAP_PHASE_SAVE)) {
         p->instant->begin->machine = consnap_layout_describe();
-    } else {
-        release_requests();
     }
 }
 
-static void note_run_state(void *opaque, bool running, RunState state)
-{
-    consnap.paused_for_agent &= !running;
-}
-
-void consnap_pause_init(void)
-{
-    qemu_add_vm_change_state_handler(note_run_state, NULL);
-}
-
-/* For the save thread.  Returns false if the epoch was abandoned. */
-bool consnap_take_instant(ConsnapInstant *instant)
+bool consnap_take_instant(ConsnapInstant *instant, bool stay_paused,
+                          Error **errp)
 {
     /* Room for the last state, so that the buffer need not grow in the pause */
     static size_t expected_size = 256 * KiB;
-    Pause p = { .instant = instant };
+    Pause p = { .instant = instant, .stay_paused = stay_paused };
     bool taken;
 
-    *instant = (ConsnapInstant) { .begin = g_new0(ConsnapEpochBegin, 1) };
+    instant->begin = instant->begin ?: g_new0(ConsnapEpochBegin, 1);
     p.buffer = qio_channel_buffer_new(expected_size);
     p.file = qemu_file_new_output(QIO_CHANNEL(p.buffer));
     consnap_in_main_loop(pause_in_main_loop, &p);
+    error_propagate(errp, p.obstacle);
 
     taken = consnap_in_phase(CONSNAP_PHASE_SAVE);
     if (taken) {
         size_t skip = p.preamble_size + FILE_HEADER_SIZE;
 
-        instant->begin->id = g_memdup2(&consnap.epoch, sizeof(consnap.epoch));
+        instant->begin->pause_ns = instant->stopped_ns;
         instant->preamble = g_byte_array_append(g_byte_array_new(),
                                                 p.buffer->data,
                                                 p.preamble_size);

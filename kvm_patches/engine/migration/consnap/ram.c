@@ -1,5 +1,5 @@
 /*
- * Continuous snapshots: saving RAM, by copying ahead and by copy-on-write
+ * Continuous snapshots: RAM's part in an epoch: a region for each RAM block
  *
  * SPDX-License-Identifier: GPL-2.0-or-later
  */
@@ -7,250 +7,311 @@
 #include "qemu/osdep.h"
 #include "hw/core/cpu.h"
 #include "migration/consnap.h"
-#include "qemu/cutils.h"
-#include "engine.h"
-#include "trace.h"
+#include "qapi/error.h"
+#include "compat.h"
+#include "dirty-log.h"
+#include "pages.h"
+#include "ram.h"
+#include "record.h"
+#include "rounds.h"
+#include "staging.h"
+#include "state.h"
+#include "write-protect.h"
 
-/* The aligned group of pages that one fault saves */
-#define NEIGHBOURHOOD   8
+#define FOREACH_RAM(r)  CONSNAP_FOREACH_LIVE(r, CONSNAP_REGION_KIND_RAM)
+
+/* Constant while an agent is attached */
+static ConsnapOptions options;
 
 /* Guarded by the engine's lock */
 static GHashTable *vcpu_threads;
 
-/* Call with the BQL held. */
-void consnap_ram_note_vcpus(void)
-{
-    CPUState *cpu;
-
-    consnap_lock();
-    if (!vcpu_threads) {
-        vcpu_threads = g_hash_table_new(NULL, NULL);
-    }
-    g_hash_table_remove_all(vcpu_threads);
-    CPU_FOREACH(cpu) {
-        g_hash_table_add(vcpu_threads, GINT_TO_POINTER(cpu->thread_id));
-    }
-    consnap_unlock();
-}
-
-static uint8_t *page_address(ConsnapRegion *r, uint64_t page)
-{
-    return r->host + page * CONSNAP_PAGE_SIZE;
-}
-
-static bool copy_page_locked(ConsnapRegion *r, uint64_t page,
-                             ConsnapQueue queue)
-{
-    uint32_t slot = r->staged[page] ?: consnap_staging_alloc(r->unit_size);
-
-    if (!slot) {
-        return false;
-    }
-    memcpy(consnap_staging_page(slot), page_address(r, page), r->unit_size);
-    consnap_enqueue_locked(r, page, slot, queue);
-    return true;
-}
-
-/*
- * Take a run of pages out of dirty_bitmap, and see to it that their present
- * bytes survive: note them as zero, copy them, or protect them.  If the guest
- * writes to one before the instant, it returns to dirty_bitmap.
- */
-static void secure_run_locked(ConsnapRegion *r, uint64_t first, uint64_t count,
-                              bool copy)
-{
-    uint64_t end = first + count;
-    int64_t start = first, length;
-
-    hbitmap_reset(r->dirty_bitmap, first, count);
-    hbitmap_reset(r->save_bitmap, first, count);
-    hbitmap_reset(r->queue[CONSNAP_QUEUE_ZERO], first, count);
-
-    for (uint64_t page = first; page < end; page++) {
-        /* This read also maps the page: protection would skip an absent one. */
-        if (buffer_is_zero(page_address(r, page), CONSNAP_PAGE_SIZE)) {
-            consnap_unstage_locked(r, page);
-            hbitmap_set(r->queue[CONSNAP_QUEUE_ZERO], page, 1);
-        } else if (!copy && r->registered && !r->staged[page]) {
-            hbitmap_set(r->save_bitmap, page, 1);
-        } else if (!copy_page_locked(r, page, CONSNAP_QUEUE_PACED)) {
-            hbitmap_set(r->dirty_bitmap, page, 1);
-            consnap_abandon_staging_full_locked();
-        }
-    }
-
-    while (hbitmap_next_dirty_area(r->save_bitmap, start, end, count,
-                                   &start, &length)) {
-        consnap_wp_set_locked(r, start, length, true);
-        start += length;
-    }
-}
-
-/* One pass over the dirty pages.  With @share, others get the lock too. */
-static uint64_t secure_dirty_locked(bool share)
-{
-    uint64_t pages = 0, batch = 0;
-    ConsnapRegion *r;
-    bool copy;
-
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        pages += hbitmap_count(r->dirty_bitmap);
-    }
-    copy = consnap_staging_used() + pages * CONSNAP_PAGE_SIZE <=
-           consnap.copy_ahead_size;
-
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        int64_t first = 0, count;
-
-        while (consnap.phase == CONSNAP_PHASE_PREPARE &&
-               hbitmap_next_dirty_area(r->dirty_bitmap, first, r->units,
-                                       CONSNAP_BATCH_PAGES, &first, &count)) {
-            secure_run_locked(r, first, count, copy);
-            first += count;
-            batch += count;
-            if (share && batch >= CONSNAP_BATCH_PAGES / 4) {
-                batch = 0;
-                consnap_unlock();
-                consnap_lock();
-            }
-        }
-    }
-    return pages;
-}
-
-/* While the guest runs.  Returns the number of pages that were dirty. */
-uint64_t consnap_ram_secure(void)
-{
-    uint64_t pages;
-
-    consnap_lock();
-    pages = secure_dirty_locked(true);
-    consnap_unlock();
-    return pages;
-}
-
-/* The same in the pause, for the remainder. */
-uint64_t consnap_ram_freeze_locked(void)
+/* Call with the BQL or the engine's lock held. */
+static ConsnapRam *find_ram(RAMBlock *rb)
 {
     ConsnapRegion *r;
-    uint64_t pages;
 
-    consnap_dirty_log_peek_locked();
-    pages = secure_dirty_locked(false);
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        consnap.counters.copied_ahead +=
-            hbitmap_count(r->queue[CONSNAP_QUEUE_PACED]);
+    FOREACH_RAM(r) {
+        if (consnap_ram(r)->rb == rb) {
+            return consnap_ram(r);
+        }
     }
-    return pages;
+    return NULL;
 }
 
-/* Save what is unsaved in a range, as far as there is room.  Returns that. */
-static uint64_t save_range_locked(ConsnapRegion *r, uint64_t first,
-                                  uint64_t count, ConsnapQueue queue)
+static bool ram_is_stale(ConsnapRegion *r)
 {
-    uint64_t end = MIN(first + count, r->units), saved = 0;
-    int64_t page = first;
+    RAMBlock *rb = consnap_ram(r)->rb;
 
-    while (page < end &&
-           (page = hbitmap_next_dirty(r->save_bitmap, page, end - page)) >= 0) {
-        if (!copy_page_locked(r, page, queue)) {
-            /* The active save thread can wait for room; a writer must not. */
-            if (queue == CONSNAP_QUEUE_URGENT) {
-                consnap_abandon_staging_full_locked();
-            }
+    return !qemu_ram_is_migratable(rb) || strcmp(r->name, rb->idstr);
+}
+
+static void ram_drop_locked(ConsnapRegion *r)
+{
+    ConsnapRam *ram = consnap_ram(r);
+
+    consnap_merging_allow(&ram->merging);
+    if (ram->registered) {
+        consnap_pages_unprotect_locked(r, 0, r->units);
+        consnap_wp_unregister(ram->host, r->size);
+        ram->registered = false;
+    }
+}
+
+static void ram_finalize(ConsnapRegion *r)
+{
+    ConsnapRam *ram = consnap_ram(r);
+
+    consnap_merging_destroy(&ram->merging);
+    hbitmap_free(ram->exposed);
+    g_free(ram->hashes);
+}
+
+/* Not under the engine's lock, because a page may still be protected. */
+static int ram_write(ConsnapRegion *r, uint64_t offset, uint64_t bytes,
+                     const void *data)
+{
+    ConsnapRam *ram = consnap_ram(r);
+
+    if (data) {
+        memcpy(ram->host + offset, data, bytes);
+    } else {
+        memset(ram->host + offset, 0, bytes);
+    }
+    memory_region_set_dirty(ram->rb->mr, offset, bytes);
+    return 0;
+}
+
+static const ConsnapRegionOps ram_ops = {
+    .kind = CONSNAP_REGION_KIND_RAM,
+    .unit_size = CONSNAP_PAGE_SIZE,
+    .instance_size = sizeof(ConsnapRam),
+    .save_some_locked = consnap_pages_save_some_locked,
+    .unguard_locked = consnap_pages_unprotect_locked,
+    .is_stale = ram_is_stale,
+    .drop_locked = ram_drop_locked,
+    .finalize = ram_finalize,
+    .write = ram_write,
+};
+
+static void handle_fault(uint8_t *address, int thread_id)
+{
+    ConsnapRegion *r;
+
+    /* A block that is gone was unprotected, which woke its writers. */
+    consnap_lock();
+    FOREACH_RAM(r) {
+        ConsnapRam *ram = consnap_ram(r);
+
+        if (address >= ram->host && address < ram->host + r->size) {
+            consnap_pages_fault_locked(
+                ram, (address - ram->host) / r->unit_size,
+                g_hash_table_contains(vcpu_threads,
+                                      GINT_TO_POINTER(thread_id)));
             break;
         }
-        hbitmap_reset(r->save_bitmap, page++, 1);
-        saved++;
     }
-    return saved;
-}
-
-/* The paper's page fault handler and its DMA write handler. */
-void consnap_ram_fault_locked(ConsnapRegion *r, uint64_t page, int thread_id)
-{
-    ConsnapCounters *counters = &consnap.counters;
-    uint64_t count = r->granule, first;
-
-    /* Neighbours save faults, but are not worth the last of the room. */
-    if (consnap.phase == CONSNAP_PHASE_SAVE &&
-        consnap_staging_used() < consnap_staging_size() / 2) {
-        count = MAX(count, NEIGHBOURHOOD);
-    }
-    first = QEMU_ALIGN_DOWN(page, count);
-    count = MIN(count, r->units - first);
-
-    if (consnap.phase == CONSNAP_PHASE_SAVE) {
-        bool vcpu = g_hash_table_contains(vcpu_threads,
-                                          GINT_TO_POINTER(thread_id));
-
-        trace_consnap_fault(r->name, page, vcpu);
-        *(vcpu ? &counters->vcpu_fault : &counters->dma_fault) +=
-            save_range_locked(r, page, 1, CONSNAP_QUEUE_URGENT);
-        counters->neighbour +=
-            save_range_locked(r, first, count, CONSNAP_QUEUE_URGENT);
-    }
-
-    /* Whatever is unsaved loses its protection, and so is owed again. */
-    consnap_move_bits(r->save_bitmap, r->dirty_bitmap, first, count);
-    consnap_wp_set_locked(r, first, count, false);
+    consnap_unlock();
 }
 
 void consnap_before_ram_discard(RAMBlock *rb, uint64_t start, size_t length)
 {
-    ConsnapRegion *r;
+    ConsnapRam *ram;
 
     consnap_lock();
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        if (r->rb != rb) {
-            continue;
-        }
+    ram = find_ram(rb);
+    if (ram) {
         /*
          * The log is collected under the BQL, and so after the discard.  From
          * dirty_bitmap the old bytes could be copied before it.
          */
         consnap_dirty_log_mark(rb, start, length);
-        if (consnap.phase == CONSNAP_PHASE_SAVE &&
-            !consnap.skip_copy_on_write) {
-            consnap.counters.discard +=
-                save_range_locked(r, start / r->unit_size,
-                                  length / r->unit_size, CONSNAP_QUEUE_URGENT);
+        if (consnap_phase_locked() == CONSNAP_PHASE_SAVE &&
+            !ram->skip_copy_on_write) {
+            consnap_counters_locked()->discard +=
+                consnap_pages_save_locked(ram, start / CONSNAP_PAGE_SIZE,
+                                          length / CONSNAP_PAGE_SIZE,
+                                          CONSNAP_QUEUE_URGENT);
         }
     }
     consnap_unlock();
 }
 
-/* One batch of the paper's active save thread. */
-void consnap_ram_save_some_locked(ConsnapRegion *r)
+/* A new mapping is empty, and unknown to userfaultfd. */
+void consnap_before_ram_remap(RAMBlock *rb)
 {
-    int64_t budget = CONSNAP_BATCH_PAGES, first, count;
+    ConsnapRam *ram = find_ram(rb);
 
-    while (budget > 0 &&
-           consnap_next_to_save_locked(r, budget, &first, &count)) {
-        uint64_t saved = save_range_locked(r, first, count,
-                                           CONSNAP_QUEUE_PACED);
-        uint64_t start = QEMU_ALIGN_DOWN(first, r->granule);
-        uint64_t end = QEMU_ALIGN_UP(first + saved, r->granule);
+    if (ram) {
+        consnap_lock();
+        consnap_region_drop_locked(&ram->region);
+        consnap_unlock();
+    }
+}
 
-        consnap.counters.active += saved;
-        r->cursor = first + saved;
-        budget -= saved;
+void consnap_yield_ram(void)
+{
+    ConsnapRegion *r;
 
-        /* A huge page stays protected until the whole of it is saved. */
-        for (; start < end; start += r->granule) {
-            if (hbitmap_next_dirty(r->save_bitmap, start, r->granule) < 0) {
-                break;
-            }
+    consnap_lock();
+    consnap_abandon_locked(CONSNAP_OUTCOME_BUSY,
+                           "the VM is being migrated, saved or loaded");
+    FOREACH_RAM(r) {
+        consnap_region_drop_locked(r);
+    }
+    consnap_unlock();
+    consnap_dirty_log_stop();
+}
+
+static void ram_removed(RAMBlockNotifier *n, void *host, size_t size,
+                        size_t other_size)
+{
+    ConsnapRegion *r;
+
+    consnap_lock();
+    FOREACH_RAM(r) {
+        if (consnap_ram(r)->host == host) {
+            consnap_region_drop_locked(r);
         }
-        if (start < end &&
-            hbitmap_next_dirty(r->save_bitmap, end - r->granule,
-                               r->granule) >= 0) {
-            end -= r->granule;
-        }
-        consnap_wp_set_locked(r, start, end - start, false);
+    }
+    consnap_unlock();
+}
 
-        if (saved < count) {
-            break;
+/* Devices reload their ROMs and clear their own RAM without logging it. */
+static void machine_reset(void *opaque)
+{
+    ConsnapRegion *r;
+
+    FOREACH_RAM(r) {
+        RAMBlock *rb = consnap_ram(r)->rb;
+
+        if (!object_dynamic_cast(memory_region_owner(rb->mr),
+                                 TYPE_MEMORY_BACKEND)) {
+            consnap_dirty_log_mark(rb, 0, r->size);
         }
     }
 }
+
+static bool ram_attach(const ConsnapOptions *wanted, Error **errp)
+{
+    static RAMBlockNotifier notifier = {
+        .ram_block_removed = ram_removed,
+        .ram_block_resized = ram_removed,
+    };
+
+    if (!vcpu_threads) {
+        vcpu_threads = g_hash_table_new(NULL, NULL);
+        ram_block_notifier_add(&notifier);
+        qemu_register_reset(machine_reset, NULL);
+    }
+    options = *wanted;
+    return consnap_wp_open(options.userfaultfd_device, handle_fault, errp);
+}
+
+static void ram_detach(void)
+{
+    ConsnapRegion *r;
+
+    consnap_lock();
+    FOREACH_RAM(r) {
+        consnap_merging_allow(&consnap_ram(r)->merging);
+        consnap_ram(r)->registered = false;
+    }
+    consnap_unlock();
+    consnap_wp_close();
+}
+
+static ConsnapRam *add_ram(RAMBlock *rb)
+{
+    ConsnapRam *ram = consnap_region_new(&ram_ops, rb->idstr, rb->used_length);
+
+    ram->rb = rb;
+    ram->host = rb->host;
+    ram->granule = rb->page_size / CONSNAP_PAGE_SIZE;
+    ram->exposed = hbitmap_alloc(ram->region.units, 0);
+    ram->hashes = g_new0(uint64_t, ram->region.units);
+    consnap_merging_init(&ram->merging, rb);
+    consnap_region_add(&ram->region);
+    return ram;
+}
+
+static bool ram_add_regions(Error **errp)
+{
+    uint64_t unprotected = 0;
+    RAMBlock *rb;
+
+    RCU_READ_LOCK_GUARD();
+    RAMBLOCK_FOREACH(rb) {
+        ConsnapRam *ram;
+
+        if (!qemu_ram_is_migratable(rb)) {
+            continue;
+        }
+        if (rb->page_size > consnap_staging_size() / 4) {
+            error_setg(errp, "memory '%s' has pages of %zu MiB; use smaller "
+                       "pages, or four times that much staging memory "
+                       "(--staging)",
+                       rb->idstr, (size_t)(rb->page_size / MiB));
+            return false;
+        }
+        ram = find_ram(rb) ?: add_ram(rb);
+        if (!ram->registered &&
+            consnap_wp_register(ram->host, rb->used_length)) {
+            consnap_lock();
+            ram->registered = true;
+            ram->skip_copy_on_write = options.skip_copy_on_write;
+            consnap_unlock();
+        }
+
+        unprotected += ram->registered ? 0 : rb->used_length;
+        if (unprotected > consnap_staging_size() / 2) {
+            error_setg(errp, "the kernel cannot write-protect memory '%s'; "
+                       "use anonymous memory or, from Linux 5.19, memfd, "
+                       "tmpfs or hugetlbfs, or else %" PRIu64 " MiB of "
+                       "staging memory (--staging)", rb->idstr,
+                       DIV_ROUND_UP(2 * unprotected, MiB));
+            return false;
+        }
+    }
+    return true;
+}
+
+static bool ram_has_all_regions(void)
+{
+    RAMBlock *rb;
+
+    RCU_READ_LOCK_GUARD();
+    RAMBLOCK_FOREACH(rb) {
+        if (qemu_ram_is_migratable(rb) && !find_ram(rb)) {
+            return false;
+        }
+    }
+    return true;
+}
+
+static bool ram_begin(bool stay_paused, Error **errp)
+{
+    CPUState *cpu;
+
+    consnap_lock();
+    g_hash_table_remove_all(vcpu_threads);
+    CPU_FOREACH(cpu) {
+        g_hash_table_add(vcpu_threads, GINT_TO_POINTER(cpu->thread_id));
+    }
+    consnap_unlock();
+
+    consnap_rounds_begin(&options, stay_paused);
+    return consnap_dirty_log_start(errp);
+}
+
+const ConsnapHandlers consnap_ram_handlers = {
+    .attach = ram_attach,
+    .add_regions = ram_add_regions,
+    .has_all_regions = ram_has_all_regions,
+    .begin = ram_begin,
+    .prepare = consnap_rounds_prepare,
+    .may_pause = consnap_rounds_may_pause,
+    .freeze_locked = consnap_rounds_freeze_locked,
+    .end = consnap_rounds_end,
+    .detach = ram_detach,
+};

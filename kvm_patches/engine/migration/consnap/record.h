@@ -7,6 +7,16 @@
 #ifndef CONSNAP_RECORD_H
 #define CONSNAP_RECORD_H
 
+#include "qemu/units.h"
+
+#define CONSNAP_PROTOCOL        1
+#define CONSNAP_PAGE_SIZE       (4 * KiB)
+#define CONSNAP_CLUSTER_SIZE    (64 * KiB)
+
+/* The most data in a record, and the most copied under one hold of the lock */
+#define CONSNAP_BATCH_SIZE      (1 * MiB)
+#define CONSNAP_BATCH_PAGES     (CONSNAP_BATCH_SIZE / CONSNAP_PAGE_SIZE)
+
 enum {
     RECORD_BEGIN = 1,
     RECORD_PREAMBLE,

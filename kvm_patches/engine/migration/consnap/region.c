@@ -5,73 +5,97 @@
  */
 
 #include "qemu/osdep.h"
-#include "qapi/error.h"
-#include "engine.h"
+#include "record.h"
+#include "region.h"
+#include "staging.h"
+#include "state.h"
 #include "trace.h"
 
-ConsnapEngine consnap = {
-    .regions = QTAILQ_HEAD_INITIALIZER(consnap.regions),
-};
+static QTAILQ_HEAD(, ConsnapRegion) regions = QTAILQ_HEAD_INITIALIZER(regions);
 
-static void __attribute__((constructor)) consnap_init_locks(void)
+ConsnapRegion *consnap_region_next(ConsnapRegion *r)
 {
-    qemu_mutex_init(&consnap.lock);
-    qemu_mutex_init(&consnap.turnstile);
+    return r ? QTAILQ_NEXT(r, next) : QTAILQ_FIRST(&regions);
 }
 
-/*
- * Mutexes are not fair, and the save thread retakes this one batch after
- * batch.  A waiter holds the turnstile, so a fault waits one batch at most.
- */
-void consnap_lock(void)
+ConsnapRegion *consnap_region_next_live(ConsnapRegion *r,
+                                        ConsnapRegionKind kind)
 {
-    qemu_mutex_lock(&consnap.turnstile);
-    qemu_mutex_lock(&consnap.lock);
-    qemu_mutex_unlock(&consnap.turnstile);
+    do {
+        r = consnap_region_next(r);
+    } while (r && (r->gone || r->ops->kind != kind));
+    return r;
 }
 
-void consnap_unlock(void)
+void *consnap_region_new(const ConsnapRegionOps *ops, const char *name,
+                         uint64_t size)
 {
-    qemu_mutex_unlock(&consnap.lock);
-}
+    ConsnapRegion *r = g_malloc0(ops->instance_size);
 
-ConsnapRegion *consnap_region_new(ConsnapRegionKind kind, const char *name,
-                                  uint64_t size, uint32_t unit_size)
-{
-    ConsnapRegion *r = g_new0(ConsnapRegion, 1);
-
-    r->kind = kind;
+    r->ops = ops;
     r->name = g_strdup(name);
     r->size = size;
-    r->unit_size = unit_size;
-    r->units = DIV_ROUND_UP(size, unit_size);
+    r->unit_size = ops->unit_size;
+    r->units = DIV_ROUND_UP(size, r->unit_size);
     r->dirty_bitmap = hbitmap_alloc(r->units, 0);
     r->save_bitmap = hbitmap_alloc(r->units, 0);
     r->unacked = hbitmap_alloc(r->units, 0);
-    r->reading = hbitmap_alloc(r->units, 0);
     for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
         r->queue[q] = hbitmap_alloc(r->units, 0);
     }
     r->staged = g_new0(uint32_t, r->units);
-    qemu_co_queue_init(&r->read_done);
 
     hbitmap_set(r->dirty_bitmap, 0, r->units);
     return r;
 }
 
-void consnap_region_free(ConsnapRegion *r)
+void consnap_region_add(ConsnapRegion *r)
 {
+    trace_consnap_region_add(r->name, r->size);
+    consnap_lock();
+    QTAILQ_INSERT_TAIL(&regions, r, next);
+    consnap_unlock();
+}
+
+void consnap_region_drop_locked(ConsnapRegion *r)
+{
+    if (r->gone) {
+        return;
+    }
+
+    trace_consnap_region_drop(r->name);
+    consnap_abandon_locked(CONSNAP_OUTCOME_LAYOUT_CHANGED,
+                           "'%s' was removed or replaced", r->name);
+    r->ops->drop_locked(r);
+    r->gone = true;
+}
+
+static void region_free(ConsnapRegion *r)
+{
+    r->ops->finalize(r);
     hbitmap_free(r->dirty_bitmap);
     hbitmap_free(r->save_bitmap);
     hbitmap_free(r->unacked);
-    hbitmap_free(r->reading);
     for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
         hbitmap_free(r->queue[q]);
     }
     g_free(r->staged);
-    g_free(r->node_name);
     g_free(r->name);
     g_free(r);
+}
+
+void consnap_regions_free_gone(void)
+{
+    ConsnapRegion *r, *following;
+
+    consnap_lock();
+    QTAILQ_FOREACH_SAFE(r, &regions, next, following) {
+        if (r->gone) {
+            QTAILQ_REMOVE(&regions, r, next);
+            region_free(r);
+        }
+    }
+    consnap_unlock();
 }
 
 /* Move the set bits of a range, and return how many there were. */
@@ -95,7 +119,7 @@ void consnap_enqueue_locked(ConsnapRegion *r, uint64_t unit, uint32_t chain,
                             ConsnapQueue queue)
 {
     if (queue == CONSNAP_QUEUE_URGENT && hbitmap_empty(r->queue[queue])) {
-        event_notifier_set(&consnap.wake);
+        consnap_wake();
     }
     r->staged[unit] = chain;
     hbitmap_set(r->queue[queue], unit, 1);
@@ -121,42 +145,6 @@ bool consnap_next_to_save_locked(ConsnapRegion *r, int64_t most,
                                    first, count);
 }
 
-/* From here on writes pass freely; the save thread does the cleaning up. */
-void consnap_abandon_locked(ConsnapOutcome outcome, const char *fmt, ...)
-{
-    va_list ap;
-
-    if (consnap.phase != CONSNAP_PHASE_PREPARE &&
-        consnap.phase != CONSNAP_PHASE_SAVE) {
-        return;
-    }
-
-    va_start(ap, fmt);
-    consnap.reason = g_strdup_vprintf(fmt, ap);
-    va_end(ap);
-    consnap.outcome = outcome;
-    consnap.phase = CONSNAP_PHASE_ABANDONED;
-    trace_consnap_abandon(consnap.reason);
-    event_notifier_set(&consnap.wake);
-}
-
-/* Frees @err. */
-void consnap_abandon(ConsnapOutcome outcome, Error *err)
-{
-    consnap_lock();
-    consnap_abandon_locked(outcome, "%s", error_get_pretty(err));
-    consnap_unlock();
-    error_free(err);
-}
-
-void consnap_abandon_staging_full_locked(void)
-{
-    consnap_abandon_locked(CONSNAP_OUTCOME_STAGING_FULL,
-                           "the guest's writes filled all %" PRIu64
-                           " MiB of staging memory",
-                           consnap_staging_size() / MiB);
-}
-
 static void release_units(ConsnapRegion *r, HBitmap *units)
 {
     int64_t first, count;
@@ -165,8 +153,8 @@ static void release_units(ConsnapRegion *r, HBitmap *units)
     while (hbitmap_next_dirty_area(units, 0, r->units,
                                    16 * CONSNAP_BATCH_PAGES, &first, &count)) {
         consnap_move_bits(units, r->dirty_bitmap, first, count);
-        if (units == r->save_bitmap) {
-            consnap_wp_set_locked(r, first, count, false);
+        if (units == r->save_bitmap && r->ops->unguard_locked) {
+            r->ops->unguard_locked(r, first, count);
         }
         while (count--) {
             consnap_unstage_locked(r, first++);
@@ -177,21 +165,17 @@ static void release_units(ConsnapRegion *r, HBitmap *units)
     consnap_unlock();
 }
 
-/* Return all that an abandoned epoch holds of @r to dirty_bitmap. */
-void consnap_region_release(ConsnapRegion *r)
+void consnap_regions_release_if_abandoned(void)
 {
-    release_units(r, r->save_bitmap);
-    for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
-        release_units(r, r->queue[q]);
+    ConsnapRegion *r;
+
+    if (!consnap_in_phase(CONSNAP_PHASE_ABANDONED)) {
+        return;
     }
-}
-
-bool consnap_in_phase(ConsnapPhase phase)
-{
-    bool result;
-
-    consnap_lock();
-    result = consnap.phase == phase;
-    consnap_unlock();
-    return result;
+    CONSNAP_FOREACH_REGION(r) {
+        release_units(r, r->save_bitmap);
+        for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
+            release_units(r, r->queue[q]);
+        }
+    }
 }

@@ -5,25 +5,32 @@
  */
 
 #include "qemu/osdep.h"
+#include "block/block_int.h"
 #include "hw/acpi/vmgenid.h"
 #include "io/channel-buffer.h"
 #include "io/channel-socket.h"
-#include "migration/consnap.h"
 #include "migration/misc.h"
 #include "migration/qemu-file.h"
 #include "net/announce.h"
+#include "net/net.h"
 #include "qapi/error.h"
+#include "qapi/qapi-commands-machine.h"
 #include "qapi/qapi-commands-misc.h"
+#include "qapi/qapi-events-block.h"
+#include "qapi/qapi-events-machine.h"
 #include "qemu/bswap.h"
 #include "compat.h"
-#include "engine.h"
+#include "half-rewound.h"
+#include "layout.h"
+#include "main-loop.h"
+#include "pause.h"
 #include "record.h"
+#include "region.h"
+#include "rewind.h"
+#include "support.h"
 
 #define MAX_DEVICES_SIZE    (256 * MiB)
 #define MAX_RECORD_SIZE     (CONSNAP_BATCH_SIZE + 8 * CONSNAP_BATCH_PAGES)
-
-/* The migration blocker, set while the guest is half rewound.  BQL. */
-static Error *half_rewound;
 
 /* Whether nothing has been loaded into the devices since their reset.  BQL. */
 static bool devices_are_reset;
@@ -37,37 +44,17 @@ static struct {
     Error *err;
 } load;
 
-bool consnap_is_half_rewound(void)
-{
-    return half_rewound;
-}
-
-bool consnap_may_run(Error **errp)
-{
-    if (half_rewound) {
-        error_propagate(errp, error_copy(half_rewound));
-    }
-    return !half_rewound;
-}
-
 bool consnap_rewind_reset(Error **errp)
 {
     if (runstate_is_running()) {
         error_setg(errp, "the guest is running");
         return false;
     }
-    if (!consnap_check_ready(true, errp)) {
+    if (!consnap_check_ready(true, errp) || !consnap_half_rewound_set(errp)) {
         return false;
     }
-    if (!half_rewound) {
-        error_setg(&half_rewound, "the guest is half rewound; the next "
-                   "`consnap protect` or `consnap rewind` finishes that");
-        if (!consnap_compat_block_migration(&half_rewound, errp)) {
-            return false;
-        }
-    }
 
-    consnap.paused_for_agent = false;
+    consnap_pause_keep();
     if (runstate_needs_reset()) {
         runstate_set(RUN_STATE_PAUSED);
     }
@@ -76,22 +63,17 @@ bool consnap_rewind_reset(Error **errp)
     return true;
 }
 
-/* Takes @fd if it succeeds. */
-bool consnap_rewind_prepare_load(int fd, bool resume, Error **errp)
+bool consnap_rewind_prepare_load(int fd, Error **errp)
 {
     if (!devices_are_reset) {
         error_setg(errp, "consnap-reset must come first");
         return false;
     }
     load.channel = QIO_CHANNEL(qio_channel_socket_new_fd(fd, errp));
-    load.resume = resume;
     return load.channel;
 }
 
-/*
- * A NULL @data stands for zeroes.  This runs under the BQL and not under the
- * engine's lock, because a page may still be protected.
- */
+/* A NULL @data stands for zeroes. */
 static bool write_units(ConsnapRegion *r, uint64_t first, uint64_t count,
                         const uint8_t *data)
 {
@@ -104,18 +86,12 @@ static bool write_units(ConsnapRegion *r, uint64_t first, uint64_t count,
     }
     bytes = MIN(count * r->unit_size, r->size - offset);
 
-    if (r->kind == CONSNAP_REGION_KIND_RAM) {
-        if (data) {
-            memcpy(r->host + offset, data, bytes);
-        } else {
-            memset(r->host + offset, 0, bytes);
-        }
-        memory_region_set_dirty(r->rb->mr, offset, bytes);
-        return true;
+    if (r->ops->is_read_only && r->ops->is_read_only(r)) {
+        error_setg(&load.err, "cannot write to disk '%s', which QEMU has "
+                   "opened read-only", r->name);
+        return false;
     }
-
-    ret = blk_is_writable(r->blk)
-        ? consnap_compat_write(r->blk, offset, bytes, data) : -EROFS;
+    ret = r->ops->write(r, offset, bytes, data);
     if (ret < 0) {
         error_setg_errno(&load.err, -ret, "cannot write to disk '%s'", r->name);
     }
@@ -196,6 +172,36 @@ static int load_devices(void)
     return ret;
 }
 
+static void report_rx_filter(NICState *nic, void *opaque)
+{
+    NetClientState *nc = qemu_get_queue(nic);
+
+    if (nc->info->query_rx_filter) {
+        g_autofree char *path = object_get_canonical_path(nic->opaque);
+
+        consnap_compat_send_rx_filter_changed(nc->name, path);
+    }
+}
+
+/* A manager follows these by their events, and loading sends none. */
+static void report_devices(void)
+{
+    g_autoptr(BalloonInfo) balloon = qmp_query_balloon(NULL);
+
+    if (balloon) {
+        qapi_event_send_balloon_change(balloon->actual);
+    }
+    for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
+        if (blk_dev_has_tray(blk)) {
+            g_autofree char *id = blk_get_attached_dev_id(blk);
+
+            qapi_event_send_device_tray_moved(blk_name(blk), id,
+                                              blk_dev_is_tray_open(blk));
+        }
+    }
+    qemu_foreach_nic(report_rx_filter, NULL);
+}
+
 static void finish_rewind(void)
 {
     static AnnounceTimer announce_timer;
@@ -203,8 +209,8 @@ static void finish_rewind(void)
     int ret;
 
     /* The guest is about to believe that it flushed some of this long ago. */
-    CONSNAP_FOREACH_LIVE(r, DISK) {
-        ret = blk_is_writable(r->blk) ? consnap_compat_flush(r->blk) : 0;
+    CONSNAP_FOREACH_REGION(r) {
+        ret = !r->gone && r->ops->flush ? r->ops->flush(r) : 0;
         if (ret < 0) {
             error_setg_errno(&load.err, -ret, "cannot flush disk '%s'",
                              r->name);
@@ -218,7 +224,8 @@ static void finish_rewind(void)
         return;
     }
 
-    consnap_compat_unblock_migration(&half_rewound);
+    consnap_half_rewound_clear();
+    report_devices();
     if (load.resume) {
         qmp_cont(NULL);
     }
@@ -259,12 +266,12 @@ static bool read_record(void)
                                  header->length, &load.err);
 }
 
-/* The save thread's task.  The devices' record is the last. */
-void consnap_run_load(void)
+/* The devices' record is the last. */
+ConsnapEpochEnd *consnap_run_load(bool resume)
 {
-    ConsnapCounters none = { 0 };
-    ConsnapEpochEnd end = { .counters = &none };
+    ConsnapEpochEnd *end = g_new0(ConsnapEpochEnd, 1);
 
+    load.resume = resume;
     while (read_record()) {
         consnap_in_main_loop(apply_record, NULL);
         if (load.err || load.header.type == RECORD_DEVICES) {
@@ -272,15 +279,11 @@ void consnap_run_load(void)
         }
     }
 
-    end.outcome = load.err ? CONSNAP_OUTCOME_FAILED : CONSNAP_OUTCOME_COMPLETE;
-    end.reason = g_strdup(load.err ? error_get_pretty(load.err) : "");
+    end->counters = g_new0(ConsnapCounters, 1);
+    end->outcome = load.err ? CONSNAP_OUTCOME_FAILED : CONSNAP_OUTCOME_COMPLETE;
+    end->reason = g_strdup(load.err ? error_get_pretty(load.err) : "");
     g_clear_pointer(&load.err, error_free);
     g_clear_pointer(&load.payload, g_free);
     g_clear_pointer(&load.channel, object_unref);
-
-    consnap_lock();
-    consnap.task = NULL;
-    consnap_unlock();
-    consnap_stream_send_end(&end);
-    g_free(end.reason);
+    return end;
 }

@@ -8,7 +8,9 @@
 #include "qapi/error.h"
 #include "qemu/madvise.h"
 #include "qemu/memalign.h"
-#include "engine.h"
+#include "record.h"
+#include "staging.h"
+#include "state.h"
 
 /* Memory that stays resident between epochs, however small they are */
 #define KEEP_SLOTS  (4 * MiB / CONSNAP_PAGE_SIZE)
@@ -33,8 +35,8 @@ bool consnap_staging_init(uint64_t size, Error **errp)
     uint8_t *memory = qemu_try_memalign(CONSNAP_PAGE_SIZE, size);
 
     if (!memory) {
-        error_setg(errp, "cannot allocate %" PRIu64 " MiB of staging memory",
-                   size / MiB);
+        error_setg(errp, "cannot allocate %" PRIu64 " MiB of staging memory; "
+                   "ask for less (--staging)", size / MiB);
         return false;
     }
 
@@ -142,4 +144,12 @@ uint64_t consnap_staging_end_epoch(void)
     staging.free_chain = 0;
     staging.peak = 0;
     return peak * CONSNAP_PAGE_SIZE;
+}
+
+void consnap_staging_overflow(void)
+{
+    consnap_abandon_locked(CONSNAP_OUTCOME_STAGING_FULL,
+                           "the guest's writes filled all %" PRIu64
+                           " MiB of staging memory",
+                           consnap_staging_size() / MiB);
 }

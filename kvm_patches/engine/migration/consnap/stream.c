@@ -11,8 +11,10 @@
 #include "qemu/bswap.h"
 #include "qemu/timer.h"
 #include "compat.h"
-#include "engine.h"
 #include "record.h"
+#include "staging.h"
+#include "state.h"
+#include "stream.h"
 
 #define MAX_SUSPEND_NS  (3600 * NANOSECONDS_PER_SECOND)
 
@@ -20,6 +22,7 @@
 static struct {
     int fd;
     bool alive;
+    bool hung_up;               /* atomic, for other threads set it */
     int64_t suspended_until;
     uint8_t request[sizeof(uint64_t)];
     size_t request_fill;
@@ -37,14 +40,20 @@ void consnap_stream_close(void)
     close(stream.fd);
 }
 
+void consnap_stream_hang_up(void)
+{
+    qatomic_set(&stream.hung_up, true);
+    consnap_wake();
+}
+
 bool consnap_stream_is_alive(void)
 {
-    consnap_lock();
-    stream.alive &= !consnap.detach_wanted;
+    stream.alive &= !qatomic_read(&stream.hung_up);
     if (!stream.alive) {
+        consnap_lock();
         consnap_abandon_locked(CONSNAP_OUTCOME_FAILED, "the agent is gone");
+        consnap_unlock();
     }
-    consnap_unlock();
     return stream.alive;
 }
 
@@ -77,14 +86,15 @@ int64_t consnap_stream_suspended_ns(void)
 
 static void wait_for(int events, int64_t timeout_ns)
 {
+    EventNotifier *wake = consnap_wake_notifier();
     GPollFD fds[] = {
         { .fd = stream.fd, .events = G_IO_IN | events },
-        { .fd = event_notifier_get_fd(&consnap.wake), .events = G_IO_IN },
+        { .fd = event_notifier_get_fd(wake), .events = G_IO_IN },
     };
 
     qemu_poll_ns(fds, ARRAY_SIZE(fds), timeout_ns);
     if (fds[1].revents) {
-        event_notifier_test_and_clear(&consnap.wake);
+        event_notifier_test_and_clear(wake);
     }
     if (fds[0].revents & ~G_IO_OUT) {
         read_requests();
@@ -119,7 +129,7 @@ static void send_record(uint32_t type, uint32_t region, uint32_t count,
             iov_discard_front(&iov, &left, n);
         } else if (errno == EAGAIN) {
             /* A frozen agent must not keep the guest's pages protected. */
-            consnap_release_if_abandoned();
+            consnap_regions_release_if_abandoned();
             wait_for(G_IO_OUT, -1);
         } else if (errno != EINTR) {
             stream.alive = false;
@@ -149,17 +159,16 @@ static void send_visited(uint32_t type, Visitor *v, QObject **obj)
     send_bytes(type, 0, 0, json->str, json->len);
 }
 
-void consnap_stream_send_instant(ConsnapInstant *instant)
+void consnap_stream_send_instant(ConsnapEpochBegin *begin, GByteArray *preamble,
+                                 GByteArray *devices)
 {
     QObject *obj;
     Visitor *v = qobject_output_visitor_new(&obj);
 
-    visit_type_ConsnapEpochBegin(v, NULL, &instant->begin, &error_abort);
+    visit_type_ConsnapEpochBegin(v, NULL, &begin, &error_abort);
     send_visited(RECORD_BEGIN, v, &obj);
-    send_bytes(RECORD_PREAMBLE, 0, 0, instant->preamble->data,
-               instant->preamble->len);
-    send_bytes(RECORD_DEVICES, 0, 0, instant->devices->data,
-               instant->devices->len);
+    send_bytes(RECORD_PREAMBLE, 0, 0, preamble->data, preamble->len);
+    send_bytes(RECORD_DEVICES, 0, 0, devices->data, devices->len);
 }
 
 void consnap_stream_send_end(ConsnapEpochEnd *end)

@@ -12,7 +12,9 @@
 #include "net/net.h"
 #include "qapi/error.h"
 #include "compat.h"
-#include "engine.h"
+#include "half-rewound.h"
+#include "record.h"
+#include "support.h"
 
 #define WRITES_RAM  "writes to guest memory from outside QEMU"
 #define WRITES_DISK "writes to its disk past QEMU's block layer"
@@ -88,7 +90,8 @@ bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp)
         !object_dynamic_cast(OBJECT(blk_get_attached_dev(blk)),
                              TYPE_PFLASH_CFI01)) {
         error_setg(errp, "disk '%s' is shared, so others may write to it "
-                   "unseen; detach it, or turn share-rw off", name);
+                   "unseen; detach it, or turn share-rw (libvirt's "
+                   "<shareable/>) off", name);
         return false;
     }
     return true;
@@ -103,11 +106,20 @@ bool consnap_check_machine(Error **errp)
                    "the guest without memory encryption");
         return false;
     }
-    if ((!kvm_enabled() && !tcg_enabled()) || icount_enabled() ||
-        qemu_real_host_page_size() != CONSNAP_PAGE_SIZE ||
+    if (!kvm_enabled() && !tcg_enabled()) {
+        error_setg(errp, "this accelerator keeps no dirty log that can be "
+                   "used; run the guest under KVM or TCG");
+        return false;
+    }
+    if (icount_enabled()) {
+        error_setg(errp, "the guest's clock counts instructions; run it "
+                   "without -icount");
+        return false;
+    }
+    if (qemu_real_host_page_size() != CONSNAP_PAGE_SIZE ||
         TARGET_PAGE_SIZE != CONSNAP_PAGE_SIZE) {
-        error_setg(errp, "only KVM, and TCG without icount, are supported, "
-                   "with pages of 4 KiB");
+        error_setg(errp, "the host's or the guest's pages are not of 4 KiB; "
+                   "use an x86 host and guest");
         return false;
     }
     if (migrate_ignore_shared()) {

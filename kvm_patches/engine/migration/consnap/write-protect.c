@@ -9,8 +9,11 @@
 #include <sys/ioctl.h>
 #include <sys/syscall.h>
 #include "qapi/error.h"
+#include "qemu/bitops.h"
+#include "qemu/event_notifier.h"
+#include "qemu/thread.h"
 #include "qemu/userfaultfd.h"
-#include "engine.h"
+#include "write-protect.h"
 
 #ifndef USERFAULTFD_IOC_NEW
 #define USERFAULTFD_IOC_NEW _IO(0xAA, 0x00)
@@ -18,25 +21,9 @@
 
 /* Constant while an agent is attached */
 static int uffd = -1;
+static ConsnapFaultHandler *handle_fault;
 static QemuThread fault_thread;
 static EventNotifier fault_thread_quit;
-
-static void handle_fault(const struct uffd_msg *msg)
-{
-    uint8_t *address = (uint8_t *)(uintptr_t)msg->arg.pagefault.address;
-    ConsnapRegion *r;
-
-    /* A block that is gone was unprotected, which woke its writers. */
-    consnap_lock();
-    CONSNAP_FOREACH_LIVE(r, RAM) {
-        if (address >= r->host && address < r->host + r->size) {
-            consnap_ram_fault_locked(r, (address - r->host) / r->unit_size,
-                                     msg->arg.pagefault.feat.ptid);
-            break;
-        }
-    }
-    consnap_unlock();
-}
 
 static void *fault_thread_run(void *opaque)
 {
@@ -55,7 +42,8 @@ static void *fault_thread_run(void *opaque)
         count = uffd_read_events(uffd, msgs, ARRAY_SIZE(msgs));
         for (int i = 0; i < count; i++) {
             if (msgs[i].event == UFFD_EVENT_PAGEFAULT) {
-                handle_fault(&msgs[i]);
+                handle_fault((void *)(uintptr_t)msgs[i].arg.pagefault.address,
+                             msgs[i].arg.pagefault.feat.ptid);
             }
         }
     }
@@ -69,6 +57,17 @@ static int open_uffd(int device_fd, uint64_t features, Error **errp)
     int fd = device_fd < 0 ? syscall(__NR_userfaultfd, flags)
                            : ioctl(device_fd, USERFAULTFD_IOC_NEW, flags);
 
+    if (fd < 0 && errno == ENOSYS) {
+        error_setg(errp, "this kernel has no userfaultfd; use one that was "
+                   "built with CONFIG_USERFAULTFD");
+        return -1;
+    }
+    if (fd < 0 && device_fd >= 0) {
+        error_setg(errp, "QEMU may not use the /dev/userfaultfd that it was "
+                   "given (%s); allow that in its AppArmor or SELinux policy",
+                   strerror(errno));
+        return -1;
+    }
     if (fd < 0) {
         error_setg(errp, "QEMU may not use userfaultfd (%s); give the agent "
                    "access to /dev/userfaultfd, or set "
@@ -84,8 +83,7 @@ static int open_uffd(int device_fd, uint64_t features, Error **errp)
     return fd;
 }
 
-/* @device_fd is an open /dev/userfaultfd, or -1. */
-bool consnap_wp_open(int device_fd, Error **errp)
+bool consnap_wp_open(int device_fd, ConsnapFaultHandler *handler, Error **errp)
 {
     uffd = open_uffd(device_fd,
                      UFFD_FEATURE_PAGEFAULT_FLAG_WP | UFFD_FEATURE_THREAD_ID,
@@ -100,6 +98,7 @@ bool consnap_wp_open(int device_fd, Error **errp)
         return false;
     }
 
+    handle_fault = handler;
     qemu_thread_create(&fault_thread, "consnap-fault", fault_thread_run, NULL,
                        QEMU_THREAD_JOINABLE);
     return true;
@@ -107,64 +106,37 @@ bool consnap_wp_open(int device_fd, Error **errp)
 
 void consnap_wp_close(void)
 {
-    ConsnapRegion *r;
-    int fd = uffd;
-
+    if (uffd < 0) {
+        return;
+    }
     event_notifier_set(&fault_thread_quit);
     qemu_thread_join(&fault_thread);
     event_notifier_cleanup(&fault_thread_quit);
-
-    /* Closing unregisters every block, and releases any last writer. */
-    consnap_lock();
-    CONSNAP_FOREACH_REGION(r) {
-        r->registered = false;
-    }
+    close(uffd);
     uffd = -1;
-    close(fd);
-    consnap_unlock();
 }
 
-/* Fails for memory that the kernel cannot protect, such as a file's. */
-bool consnap_wp_register(ConsnapRegion *r)
+bool consnap_wp_register(void *host, uint64_t size)
 {
     uint64_t ioctls;
 
-    if (uffd_register_memory(uffd, r->host, r->size, UFFDIO_REGISTER_MODE_WP,
+    if (uffd_register_memory(uffd, host, size, UFFDIO_REGISTER_MODE_WP,
                              &ioctls)) {
         return false;
     }
     if (!(ioctls & BIT_ULL(_UFFDIO_WRITEPROTECT))) {
-        uffd_unregister_memory(uffd, r->host, r->size);
+        consnap_wp_unregister(host, size);
         return false;
     }
     return true;
 }
 
-void consnap_wp_unregister_locked(ConsnapRegion *r)
+void consnap_wp_unregister(void *host, uint64_t size)
 {
-    if (r->registered) {
-        consnap_wp_set_locked(r, 0, r->units, false);
-        uffd_unregister_memory(uffd, r->host, r->size);
-        r->registered = false;
-    }
+    uffd_unregister_memory(uffd, host, size);
 }
 
-/* The range is widened to whole granules. */
-void consnap_wp_set_locked(ConsnapRegion *r, uint64_t first, uint64_t count,
-                           bool protect)
+bool consnap_wp_set(void *host, uint64_t size, bool protect)
 {
-    uint64_t start, end;
-
-    if (!count || !r->registered || consnap.skip_copy_on_write) {
-        return;
-    }
-
-    start = QEMU_ALIGN_DOWN(first, r->granule);
-    end = QEMU_ALIGN_UP(first + count, r->granule);
-    if (uffd_change_protection(uffd, r->host + start * r->unit_size,
-                               (end - start) * r->unit_size, protect, false)) {
-        consnap_abandon_locked(CONSNAP_OUTCOME_FAILED,
-                               "cannot change the protection of '%s'",
-                               r->name);
-    }
+    return !uffd_change_protection(uffd, host, size, protect, false);
 }
