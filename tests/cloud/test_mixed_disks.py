@@ -6,6 +6,7 @@ import shutil
 import signal
 from concurrent import futures
 
+import pymysql
 import pytest
 
 from tests.cloud import rig
@@ -174,6 +175,10 @@ def test_a_crashed_host_does_not_resume_the_guest_until_the_restore_has_finished
         with halfway(alice, one, "rewind") as (restore, host, _):
             revive.callback(rig.services, "start", f"consnap-agent{host[-1]}")
             crash(one, restore, host)
+        # Nova resumes only a guest that it last saw running, and may have noticed the pause.
+        with pymysql.connect(unix_socket="/run/mysqld/mysqld.sock", autocommit=True) as database:
+            running = "UPDATE nova.instances SET power_state = 1 WHERE uuid = %s"
+            database.cursor().execute(running, [one.server.id])
         option.write_text("[DEFAULT]\nresume_guests_state_on_host_boot = true\n")
         revive.callback(option.unlink)
         rig.services("start", f"nova-{host}")
