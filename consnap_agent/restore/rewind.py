@@ -257,7 +257,11 @@ class Rewinder:
                 compatibility.check(target.point, target.shape, self._engine.describe())
             except Damaged as error:
                 target = error
-            intent.write(self._store.backend, plan)
+            if not same_qemu:
+                # Named in the intent before it is half rewound, it would pass for untouched.
+                with contextlib.suppress(CommandError, RewindFailed):
+                    self._engine.reset(plan.token)
+                    intent.write(self._store.backend, plan)
             self._load_or_roll_back(target, plan, is_touched=True)
             assert isinstance(target, Destination)
             self._start_branch(target, None, time.time_ns())

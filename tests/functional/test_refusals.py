@@ -206,6 +206,19 @@ def test_a_disk_beyond_the_limit(running, folder, store, each_engine):
     assert "'vast' is the largest" in line
 
 
+def test_points_wait_while_a_disk_beyond_the_limit_is_plugged_in(running, folder, store):
+    vm = running(memory="32M", extra=["-device", "virtio-scsi"])
+    with rig.Protect(vm, store) as protect:
+        protect.wait_for_points(1)
+        vm.qmp("blockdev-add", driver="null-co", node_name="vast", size=9 * 10**12)
+        vm.qmp("device_add", driver="scsi-hd", id="vast", drive="vast")
+        protect.wait_for(lambda: "they have 9.0 TB" in protect.output(), "the news")
+        vm.qmp("device_del", id="vast")
+        protect.wait_for_points()
+        protect.stop()
+    rig.consnap("verify", "--store", store)
+
+
 def test_a_migration_blocker(running, folder, store, each_engine):
     disk = Disk.create(folder, "disk0", device="nvme,serial=1")
     line = refused(running(disks=[disk]), store)

@@ -7,11 +7,14 @@ import signal
 import subprocess
 import sys
 import uuid
+from unittest import mock
 
 import numpy as np
 import pytest
 from qemu.qmp import ExecuteError
 
+from consnap_agent.engines.cow import CowEngine
+from consnap_agent.errors import CommandError, RewindFailed
 from consnap_agent.restore.rewind import Rewinder
 from tests.functional import oracle, rig
 from tests.guest.vm import MIB, NICS, PATIENCE, ROOT, Disk, patched_qemu, wait_for
@@ -205,6 +208,12 @@ def test_a_new_qemu_that_has_not_run_finishes_the_rewind_of_a_dead_one(busy_vm, 
     kill_a_rewind(busy_vm, store, past, "half-written")
     busy_vm.kill()
     busy_vm.launch()
+    # If it cannot even begin, the disks are still mixed, and that must stay on record.
+    refusing = mock.patch.object(CowEngine, "reset", side_effect=CommandError("GenericError", "no"))
+    with rig.Session(busy_vm, store) as session, refusing:
+        rewinder = Rewinder(rig.open_store(store), session.capturer)
+        with pytest.raises(RewindFailed, match="so did going back"):
+            rewinder.finish_interrupted()
     protect_once(busy_vm, store)
     busy_vm.qmp("cont")
     assert marked(busy_vm) == "past"

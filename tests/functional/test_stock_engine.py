@@ -11,7 +11,7 @@ from unittest import mock
 import pytest
 
 from consnap_agent import conf, turns
-from consnap_agent.engines.stock import disks
+from consnap_agent.engines.stock import disks, ksm, migration
 from consnap_agent.engines.stock.engine import StockEngine
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore.transplant import transplant
@@ -228,3 +228,24 @@ def test_a_point_is_given_up_for_nova_and_the_guest_runs_on(new_vm, folder, stor
         assert (vm.status(), vm.qmp("query-migrate")["status"]) == ("running", "cancelled")
         nova.close()
         assert session.point().id == 1
+
+
+@pytest.mark.parametrize("merge", ["on", "off"])
+def test_write_protection_is_not_trusted_while_ksm_runs(new_vm, folder, store, monkeypatch, merge):
+    """A file stands in for the switch, which is the whole host's."""
+    monkeypatch.setattr(ksm, "RUN", switch := folder / "run")
+    vm = new_vm(memory="32M", extra=["-machine", f"mem-merge={merge}"]).launch()
+    vm.qmp("cont")
+    methods, borrow = [], migration.Migration.borrow
+
+    def borrow_and_start_ksm(self, wanted):
+        methods.append(borrow(self, wanted))
+        switch.write_text("1\n")
+        return methods[-1]
+
+    monkeypatch.setattr(migration.Migration, "borrow", borrow_and_start_ksm)
+    with rig.Session(vm, store, StockEngine) as session:
+        assert ("KSM" in session.epoch().end.reason) == (merge == "on")
+        assert session.epoch().point
+    second = migration.PRE_COPY if merge == "on" else migration.BACKGROUND
+    assert (methods, vm.status()) == ([migration.BACKGROUND, second], "running")

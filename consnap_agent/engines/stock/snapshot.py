@@ -5,7 +5,7 @@ import secrets
 import time
 from collections.abc import Callable
 
-from consnap_agent.engines.stock import PREFIX, disks, jobs, migration
+from consnap_agent.engines.stock import PREFIX, disks, jobs, ksm, migration
 from consnap_agent.engines.stock.spool import Spool
 from consnap_agent.formats import migration_reader, qcow2, qcow2_reader
 from consnap_agent.formats.migration_reader import Source
@@ -70,6 +70,7 @@ class Snapshot:
         self._monitor, self._spool, self._check_wanted = monitor, spool, check_wanted
         self._migration = migration.Migration(monitor)
         self._epoch = new_epoch()
+        self._is_mergeable, self._was_merging = ksm.may_merge(monitor), False
         self._stream_size = stream_size(monitor)
         self.disks = disks.find(monitor)
         self.backup = disks.Backup(monitor, self.disks, base)
@@ -79,7 +80,13 @@ class Snapshot:
         self._check_wanted()
         self._spool.check_room()
 
+    def _has_met_ksm(self) -> bool:
+        self._was_merging |= self._is_mergeable and ksm.is_running()
+        return self._was_merging
+
     def take(self, methods: tuple[str, ...]) -> Frozen:
+        if self._has_met_ksm():
+            methods = (migration.PRE_COPY,)
         self.backup.prepare(self._spool)
         if (state := self._monitor.run_state()) != "running":
             frozen = self._of_stopped_guest(state)
@@ -132,9 +139,16 @@ class Snapshot:
         pause = time.monotonic_ns() - stopped_at
         self._migration.owe_resume(False)
 
-        jobs.finish(self._monitor, self._attend)
+        def attend() -> None:
+            self._has_met_ksm()
+            self._attend()
+
+        jobs.finish(self._monitor, attend)
         jobs.close_nodes(self._monitor)
+        self._migration.wait(lambda info: self._has_met_ksm() or migration.is_over(info))
         self._migration.complete()
+        if self._has_met_ksm():
+            raise Abandoned("the host began to merge memory pages (KSM) during the point")
         self._check_still_stopped(written())
         return Frozen(self._epoch, written(), taken_at, pause, "running")
 
