@@ -1,10 +1,7 @@
 """What a slow disk, a slow block job and a stopped swtpm cost a protected guest."""
 
-import contextlib
-import signal
-import subprocess
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +10,8 @@ from benchmarks import protecting
 from benchmarks.protecting import Run, protected
 from benchmarks.results import MB, Effort, Results, Row
 from tests.functional import rig
-from tests.guest.vm import MIB, Disk, Vm, patched_qemu, qemu_versions, version_of, wait_for
+from tests.guest.swtpm import Swtpm
+from tests.guest.vm import MIB, Disk, Vm, patched_qemu, qemu_versions, version_of
 
 # Far above a usual pause and a shared host's own hiccups, and far below any party's delay
 _LONGEST_PAUSE_MS = 50
@@ -101,33 +99,16 @@ def run_mirror(effort: Effort) -> Results:
     return rows
 
 
-@contextlib.contextmanager
-def _swtpm(socket: Path) -> Iterator[subprocess.Popen[bytes]]:
-    command = ["swtpm", "socket", "--tpm2", "--tpmstate", f"dir={socket.parent}"]
-    command += ["--ctrl", f"type=unixio,path={socket}", "--log", f"file={socket}.log"]
-    with subprocess.Popen(command) as process:
-        try:
-            wait_for(socket.exists, "swtpm")
-            yield process
-        finally:
-            process.kill()
-
-
 def run_tpm(effort: Effort) -> Results:
     """At 100 ms, while swtpm is stopped for 4 s at a time."""
-    socket, store = effort.folder / "swtpm", effort.folder / "store"
-    tpm = [
-        *("-chardev", f"socket,id=swtpm,path={socket}"),
-        *("-tpmdev", "emulator,id=tpm,chardev=swtpm", "-device", "tpm-tis,tpmdev=tpm"),
-    ]
-    with _swtpm(socket) as swtpm, Vm(effort.folder / "vm", extra=tpm) as vm:
+    store = effort.folder / "store"
+    with Swtpm(effort.folder / "tpm") as tpm, Vm(effort.folder / "vm", extra=tpm.arguments) as vm:
 
         def stop_it() -> None:
             for _ in effort.repeats:
                 time.sleep(3)
-                swtpm.send_signal(signal.SIGSTOP)
-                time.sleep(4)
-                swtpm.send_signal(signal.SIGCONT)
+                with tpm.stopped():
+                    time.sleep(4)
 
         vm.boot().run("workload ram 16 1000")
         seconds = 7 * len(effort.repeats) + 2

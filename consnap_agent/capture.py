@@ -109,7 +109,16 @@ class Capturer:
         """Store what has changed, at full speed, and leave it for the next point to commit."""
         self._paced, self._spend = False, None
         self.engine.suspend(0)
-        return self._run_epoch(lambda event: None, stopped)
+        epoch = self._run_epoch(lambda event: None, stopped)
+        if epoch.instant or stopped or epoch.end.outcome != "busy":
+            return epoch
+
+        # A guest too busy for a brief pause may be the very one that has to go back.
+        def run_on(event: Event) -> None:
+            if isinstance(event, Instant) and event.run_state == "running":
+                self.monitor.execute("cont")
+
+        return self._run_epoch(run_on, stay_paused=True)
 
     def _run_epoch(self, observe: Observer, stay_paused: bool) -> Epoch:
         writer = self.writer

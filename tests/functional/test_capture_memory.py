@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from consnap_agent.engines.cow import CowEngine
+from consnap_agent.restore.rewind import Rewinder
 from tests.functional import oracle, rig
 from tests.guest.vm import MIB, Disk, wait_for
 
@@ -181,3 +182,16 @@ def test_the_pause_takes_on_no_more_than_its_remainder(hard_working_vm, store, f
     vm.kill()
     with rig.restored(vm, store, last.id) as copy:
         copy.check()
+
+
+def test_a_guest_too_busy_for_points_can_still_be_rewound(hard_working_vm, store):
+    vm = hard_working_vm
+    vm.run("echo past >/tmp/word")
+    with rig.Session(vm, store) as session:
+        past = session.point()
+    vm.run("echo present >/tmp/word")
+    with rig.Session(vm, store, engine_with_remainder(0)) as session:
+        assert session.epoch().end.outcome == "busy"
+        Rewinder(rig.open_store(store), session.capturer).rewind(past.id)
+    assert vm.run("cat /tmp/word") == "past"
+    vm.check()
