@@ -45,7 +45,7 @@ class _Protected(ControllerTest):
         self.set_quota(200 * MB)
         self.small = self.policy(max_size=10 * MB)["id"]
         self.made = self.protect(policy_id=self.small)
-        self.id = self.made["id"]
+        self.protection_id = self.made["id"]
 
     def set_quota(self, size):
         self.quotas.update(ADMIN, "alpha", {"bytes": size})
@@ -55,11 +55,11 @@ class _Protected(ControllerTest):
 
     def tell(self, size=1, **summary):
         usual = {"cause": "", "wanted_room": 0, "cut": None, "no_cold_restore": ""}
-        self.report(sizes={self.id: size}, summary=usual | summary)
+        self.report(sizes={self.protection_id: size}, summary=usual | summary)
         return self.show()
 
     def show(self):
-        shown = self.protections.show(ALICE, self.id)
+        shown = self.protections.show(ALICE, self.protection_id)
         is_listed = shown in self.protections.index(ALICE, "", 9, False, unhealthy=True)
         self.assertEqual(is_listed, shown["status"] in ("limited", "behind", "blocked", "unknown"))
         return shown
@@ -87,7 +87,7 @@ class RoomTest(_Protected):
     def test_an_ended_history_counts_with_what_it_stores_whatever_its_cap(self):
         self.tell(195 * MB)
         self.nova.delete_server(self.made["server_id"])
-        self.report(sizes={self.id: 195 * MB}, doubtful=[self.made["server_id"]])
+        self.report(sizes={self.protection_id: 195 * MB}, doubtful=[self.made["server_id"]])
         following.follow_the_doubtful(self.cloud)
         self.assertEqual(self.show()["status"], "ended")
         self.assertEqual(self.quotas.show(ALICE, "alpha")["usage"]["bytes"], 195 * MB)
@@ -107,7 +107,7 @@ class RoomTest(_Protected):
         shown = self.tell(**waiting, wanted_room=300 * MB)
         self.assertEqual((shown["status"], shown["cause"]), ("blocked", "storage_quota"))
         self.assertIn("the first point takes about 300.0 MB", shown["warnings"][0]["reason"])
-        self.assertRaises(OverQuota, self.points.create, ALICE, self.id, False, None)
+        self.assertRaises(OverQuota, self.points.create, ALICE, self.protection_id, False, None)
 
     def test_restores_go_on_over_the_quota_until_their_undo_points_pile_up(self):
         def check(size, undo_points):
@@ -115,12 +115,14 @@ class RoomTest(_Protected):
             self.agents.answers["stores.page"] = [{"lapses": False}] + [
                 {"lapses": True}
             ] * undo_points
-            holding.check_restore(History.of(self.cloud, ALICE, self.id))
+            holding.check_restore(History.of(self.cloud, ALICE, self.protection_id))
 
         check(190 * MB, 9)
         check(300 * MB, 3)
         self.assertRaisesRegex(OverQuota, "unpin all but 3", check, 300 * MB, 4)
-        self.assertRaises(OverQuota, self.points.update, ALICE, self.id, 1, True, "for good")
+        self.assertRaises(
+            OverQuota, self.points.update, ALICE, self.protection_id, 1, True, "for good"
+        )
 
 
 class ShortfallTest(_Protected):
@@ -157,7 +159,7 @@ class ShortfallTest(_Protected):
     def test_a_host_that_cannot_restore_and_a_failed_reclamation_are_not_healthy(self):
         shown = self.tell(no_cold_restore="no driver")
         self.assertEqual((shown["status"], shown["reason"]), ("limited", "no driver"))
-        result = {"store": f"{self.id}.0", "token": "", "deleted": False, "extent": None}
+        result = {"store": f"{self.protection_id}.0", "token": "", "deleted": False, "extent": None}
         self.reports.reclaimed(None, result | {"error": "/a/path"})
         shown = self.tell()
         self.assertEqual((shown["status"], shown["cause"]), ("limited", "reclamation_failed"))
@@ -171,7 +173,7 @@ class ShortfallTest(_Protected):
 
     def show_after(self, duration):
         self.now += duration
-        self.report("b", "other", {self.id: 9 * MB})
+        self.report("b", "other", {self.protection_id: 9 * MB})
         return self.show()
 
     def test_points_in_a_pool_that_is_down_are_not_counted_on(self):
@@ -181,7 +183,7 @@ class ShortfallTest(_Protected):
 
     def test_an_earlier_store_that_the_cap_has_taken_is_not_forgotten(self):
         self.move()
-        result = {"store": f"{self.id}.0", "token": "", "extent": None, "error": ""}
+        result = {"store": f"{self.protection_id}.0", "token": "", "extent": None, "error": ""}
         self.cloud.db.write(
             lambda db: scheduling.record(db, result | {"deleted": True, "shed": True})
         )
