@@ -14,9 +14,9 @@ def domain(devices="", more=""):
 class CloningTest(unittest.TestCase):
     def test_nothing_that_only_one_domain_can_have_is_left(self):
         for device, taken in (
-            ("<vsock><cid auto='no' address='77'/></vsock>", "77"),
+            ("<vsock><cid auto='no' address='77'/></vsock>", '"77"'),
             ("<graphics socket='/a/vnc'><listen socket='/a/vnc'/></graphics>", "/a/vnc"),
-            ("<graphics type='spice' autoport='no' tlsPort='5901'/>", "5901"),
+            ("<graphics type='spice' autoport='no' tlsPort='5901'/>", '"5901"'),
             ("<channel type='unix'><source mode='bind' path='/a/ga'/></channel>", "/a/ga"),
             ("<serial type='pipe'><source path='/a/fifo'/></serial>", "fifo"),
             ("<serial type='dev'><source path='/dev/ttyS0'/></serial>", "ttyS0"),
