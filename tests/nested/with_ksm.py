@@ -86,7 +86,9 @@ def test_pages_that_the_kernel_replaces_are_exact_and_stay_mergeable(new_vm, fol
         assert ksm("pages_sharing") >= PAGES - 1
 
     # The stock engine cannot check its pages, so it does without write protection.
+    (KSM / "sleep_millisecs").write_text("200")
     (KSM / "run").write_text("1")
+    vm.qmp("cont")
     with rig.Session(vm, store, StockEngine, spool="/mnt") as session:
         with mock.patch.object(session.monitor, "execute", wraps=session.monitor.execute) as spy:
             session.point()
