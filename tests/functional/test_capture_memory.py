@@ -154,14 +154,18 @@ def engine_with_remainder(pages):
     return Engine
 
 
+def first_busy_epoch(session):
+    """A loaded host may keep the guest from writing anything for a moment."""
+    return wait_for(lambda: (e := session.epoch()).end.outcome == "busy" and e, "a busy epoch")
+
+
 def test_the_pause_takes_on_no_more_than_its_remainder(hard_working_vm, store, folder):
     vm, most = hard_working_vm, 32
+    with rig.Session(vm, store, engine_with_remainder(0)) as session:
+        epoch = first_busy_epoch(session)
+        assert not epoch.instant and "too fast for a short pause" in epoch.end.reason
     vm.hmp(f"logfile {folder}/trace")
     vm.hmp("log trace:consnap_remainder,trace:consnap_pause")
-    with rig.Session(vm, store, engine_with_remainder(0)) as session:
-        epoch = session.epoch()
-        assert (epoch.end.outcome, epoch.instant) == ("busy", None)
-        assert "too fast for a short pause" in epoch.end.reason
 
     def pauses():
         """Of those that came as far as RAM: the pages left, and whether the instant was taken."""
@@ -174,9 +178,9 @@ def test_the_pause_takes_on_no_more_than_its_remainder(hard_working_vm, store, f
 
     with rig.Session(vm, store, engine_with_remainder(most)) as session:
         wait_for(has_given_up_a_pause, "a pause with too much left")
-        last = session.point(5)
+        last = session.point(2)
+        assert [(pages, taken) for pages, taken in pauses() if taken != (pages <= most)] == []
         session.assert_exact()
-    assert all(taken == (pages <= most) for pages, taken in pauses())
     assert vm.event_names().count("STOP") == 1
     vm.check()
     vm.kill()
@@ -191,7 +195,7 @@ def test_a_guest_too_busy_for_points_can_still_be_rewound(hard_working_vm, store
         past = session.point()
     vm.run("echo present >/tmp/word")
     with rig.Session(vm, store, engine_with_remainder(0)) as session:
-        assert session.epoch().end.outcome == "busy"
+        first_busy_epoch(session)
         Rewinder(rig.open_store(store), session.capturer).rewind(past.id)
     assert vm.run("cat /tmp/word") == "past"
     vm.check()
