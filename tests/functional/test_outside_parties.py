@@ -28,6 +28,8 @@ BUSES = {
     "ide-and-virtio": ([], ["ide-hd", "virtio-blk-pci"], "ata_piix sd_mod", ["sda", "vda"]),
     "virtio-and-ide": ([], ["virtio-blk-pci", "ide-hd"], "ata_piix sd_mod", ["vda", "sda"]),
 }
+# blkdebug resumes a request in the main loop, which QEMU 10.0 aborts on if it is an I/O thread's.
+BUSES["plain-scsi"] = (["-device", "virtio-scsi-pci"], *BUSES["virtio-scsi"][1:])
 
 
 def two_disks(new_vm, folder, bus, second_drive="discard=unmap", prefix=""):
@@ -63,7 +65,7 @@ def in_flight(node):
     return f"/sys/block/{node.removeprefix('/dev/')}/inflight"
 
 
-@pytest.mark.parametrize("bus", ["virtio-blk", "virtio-scsi", "ide-and-virtio", "virtio-and-ide"])
+@pytest.mark.parametrize("bus", ["virtio-blk", "plain-scsi", "ide-and-virtio", "virtio-and-ide"])
 def test_a_hung_disk_holds_up_neither_the_guest_nor_its_other_disk(new_vm, folder, store, bus):
     vm, node = two_disks(new_vm, folder, bus, prefix="blkdebug::")
     with rig.Session(vm, store) as session:
