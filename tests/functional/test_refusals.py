@@ -265,7 +265,7 @@ def as_libvirt_runs_it(folder, monkeypatch):
     """Options for a QEMU with no privileges, in libvirt's sandbox."""
     shutil.copytree(guest_files(), folder / "guest")
     shutil.copy(patched_qemu(), folder / "qemu")
-    monkeypatch.setattr("tests.guest.vm.guest_files", lambda: folder / "guest")
+    monkeypatch.setattr("tests.guest.vm.guest_files", lambda age: folder / "guest")
     disk = Disk.create(folder, "disk0", format="qcow2", drive="cache=none,discard=unmap")
     (folder / "vm").mkdir()
     for path in (folder, *folder.rglob("*")):
