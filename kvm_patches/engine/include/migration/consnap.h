@@ -24,7 +24,9 @@ void consnap_before_ram_remap(RAMBlock *rb);
  * when the hold ends.
  */
 bool consnap_holds_requests(VirtIODevice *vdev);
-bool consnap_is_virtio_storage(VirtIODevice *vdev);
+
+/* Whether the VM stops, or starts again, for a pause that @vdev can ignore */
+bool consnap_leaves_running(VirtIODevice *vdev);
 
 /*
  * Whether an enqueued @req must not start for now.  It is then marked for
@@ -34,8 +36,8 @@ struct SCSIRequest;
 bool consnap_parks_request(struct SCSIRequest *req);
 
 /*
- * Whether the VM stops, or starts again, for a pause of milliseconds.  Virtio
- * disks are at rest already, and no other process may be waited for.
+ * Whether the VM stops, or starts again, for a pause of milliseconds.  No
+ * other process may be waited for.
  */
 bool consnap_is_brief_pause(void);
 
@@ -44,6 +46,15 @@ bool consnap_is_brief_pause(void);
  * and what a device has noted at its stop or its load still holds.
  */
 bool consnap_is_saving_devices(void);
+
+/*
+ * While consnap_is_saving_devices(): as qemu_put_buffer(), but the bytes are
+ * copied after the pause.  They must last until @release is called on @owner,
+ * under the BQL, and change only after consnap_before_device_write().
+ */
+void consnap_put_later(QEMUFile *f, const void *data, size_t size,
+                       GDestroyNotify release, void *owner);
+void consnap_before_device_write(const void *data);
 
 /*
  * Whether the VM is starting after a pause that the guest must not notice:

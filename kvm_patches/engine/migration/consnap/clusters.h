@@ -9,6 +9,7 @@
 
 #include "qemu/coroutine.h"
 #include "qemu/notify.h"
+#include "blocks.h"
 #include "region.h"
 
 typedef struct ConsnapDisk {
@@ -19,8 +20,11 @@ typedef struct ConsnapDisk {
     Notifier removed;
 
     /* Guarded by the engine's lock */
-    HBitmap *reading;           /* taken from save_bitmap, not yet queued */
+    ConsnapBlocks blocks;
+    ConsnapSet *reading;        /* taken from save_bitmap, not yet queued */
     CoQueue read_done;
+    /* Clusters that the image has called data in this epoch */
+    int64_t data_first, data_end;
 } ConsnapDisk;
 
 static inline ConsnapDisk *consnap_disk(ConsnapRegion *r)

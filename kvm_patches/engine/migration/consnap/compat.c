@@ -152,6 +152,26 @@ void consnap_compat_tlb_reset_dirty(CPUState *cpu)
 #endif
 }
 
+off_t consnap_compat_ram_file_offset(RAMBlock *rb)
+{
+#if CONSNAP_QEMU == 702
+    return 0;
+#else
+    return rb->fd_offset;
+#endif
+}
+
+bool consnap_compat_get_registers(CPUState *cpu)
+{
+#if !defined(CONFIG_KVM)
+    return false;
+#elif CONSNAP_QEMU == 702
+    return kvm_arch_get_registers(cpu) >= 0;
+#else
+    return kvm_arch_get_registers(cpu, NULL) >= 0;
+#endif
+}
+
 int64_t consnap_compat_disk_size(BlockBackend *blk)
 {
     /* The cached size: asking the storage could block the main loop. */
@@ -243,18 +263,19 @@ int consnap_compat_flush(BlockBackend *blk)
     return ret;
 }
 
-int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,
-                                                      int64_t offset,
-                                                      int64_t bytes)
+bool coroutine_fn consnap_compat_co_is_hole(BlockBackend *blk, int64_t offset,
+                                            int64_t bytes, int64_t *length)
 {
-    int64_t length;
 #if CONSNAP_QEMU == 702
     int status = bdrv_block_status_above(blk_bs(blk), NULL, offset, bytes,
-                                         &length, NULL, NULL);
+                                         length, NULL, NULL);
 #else
-    int status = blk_co_block_status_above(blk, NULL, offset, bytes, &length,
+    int status = blk_co_block_status_above(blk, NULL, offset, bytes, length,
                                            NULL, NULL);
 #endif
 
-    return status >= 0 && (status & BDRV_BLOCK_ZERO) ? length : 0;
+    if (status < 0) {
+        *length = 0;
+    }
+    return status >= 0 && (status & BDRV_BLOCK_ZERO);
 }

@@ -33,6 +33,7 @@
 
 #define bql_lock()      qemu_mutex_lock_iothread()
 #define bql_unlock()    qemu_mutex_unlock_iothread()
+#define qemu_cond_wait_bql(cond) qemu_cond_wait_iothread(cond)
 #elif CONSNAP_QEMU == 1000
 #include "migration/options.h"
 #include "qobject/qdict.h"
@@ -78,6 +79,10 @@ bool consnap_compat_is_migrating(void);
 bool consnap_compat_dirty_log_start(Error **errp);
 void consnap_compat_dirty_log_sync(bool vcpus_stopped);
 void consnap_compat_tlb_reset_dirty(CPUState *cpu);
+off_t consnap_compat_ram_file_offset(RAMBlock *rb);
+
+/* From KVM, for a stopped vCPU.  Returns false on failure. */
+bool consnap_compat_get_registers(CPUState *cpu);
 
 int64_t consnap_compat_disk_size(BlockBackend *blk);
 /* The name of the topmost node that is not a filter */
@@ -92,9 +97,8 @@ void consnap_compat_visit_context(AioContext *ctx);
 int consnap_compat_write(BlockBackend *blk, int64_t offset, int64_t bytes,
                          const void *data);
 int consnap_compat_flush(BlockBackend *blk);
-/* How many bytes from @offset the image knows to be zero */
-int64_t coroutine_fn consnap_compat_co_leading_zeroes(BlockBackend *blk,
-                                                      int64_t offset,
-                                                      int64_t bytes);
+/* Whether the image knows its extent at @offset, of *@length, to be zero */
+bool coroutine_fn consnap_compat_co_is_hole(BlockBackend *blk, int64_t offset,
+                                            int64_t bytes, int64_t *length);
 
 #endif

@@ -7,9 +7,13 @@
 #include "qemu/osdep.h"
 #include "exec/memory.h"
 #include "hw/core/cpu.h"
+#include "qemu/cutils.h"
 #include "compat.h"
 #include "dirty-log.h"
 #include "record.h"
+
+/* So much of the log is passed over at once, if it is clean. */
+#define STRIDE_PAGES    (32 * KiB)
 
 /* Guarded by the BQL */
 static bool logging;
@@ -36,10 +40,11 @@ void consnap_dirty_log_mark(RAMBlock *rb, uint64_t start, uint64_t length)
     }
 }
 
-static void read_log(RAMBlock *rb, HBitmap *pages, uint64_t most, bool clear)
+static void read_log(RAMBlock *rb, ConsnapSet *pages, uint64_t most, bool clear)
 {
     uint64_t base = rb->offset / CONSNAP_PAGE_SIZE;
     uint64_t size = rb->used_length / CONSNAP_PAGE_SIZE;
+    uint64_t run = 0, run_length = 0;
     DirtyMemoryBlocks *log;
 
     /* RAM blocks start on a word of the log, so no word is shared. */
@@ -52,36 +57,45 @@ static void read_log(RAMBlock *rb, HBitmap *pages, uint64_t most, bool clear)
         unsigned long *word =
             &log->blocks[(base + page) / DIRTY_MEMORY_BLOCK_SIZE]
                         [BIT_WORD((base + page) % DIRTY_MEMORY_BLOCK_SIZE)];
-        unsigned long bits = qatomic_read(word);
+        unsigned long bits;
 
+        if (QEMU_IS_ALIGNED(base + page, STRIDE_PAGES) &&
+            buffer_is_zero(word, STRIDE_PAGES / BITS_PER_BYTE)) {
+            page += STRIDE_PAGES - BITS_PER_LONG;
+            continue;
+        }
+        bits = qatomic_read(word);
         if (!bits) {
             continue;
         }
         if (clear) {
             bits = qatomic_xchg(word, 0);
         }
-        if (size - page < BITS_PER_LONG) {
-            bits &= BITMAP_LAST_WORD_MASK(size);
-        }
         while (bits) {
             int first = ctzl(bits);
             int count = ctol(bits >> first);
 
-            hbitmap_set(pages, page + first, count);
+            if (page + first != run + run_length) {
+                consnap_set_add(pages, run, run_length);
+                run = page + first;
+                run_length = 0;
+            }
+            run_length += count;
             bits &= ~MAKE_64BIT_MASK(first, count);
         }
-        if (hbitmap_count(pages) > most) {
+        if (MAX(consnap_set_count(pages), run_length) > most) {
             break;
         }
     }
+    consnap_set_add(pages, run, run_length);
 }
 
-void consnap_dirty_log_take(RAMBlock *rb, HBitmap *pages)
+void consnap_dirty_log_take(RAMBlock *rb, ConsnapSet *pages)
 {
     read_log(rb, pages, UINT64_MAX, true);
 }
 
-void consnap_dirty_log_peek(RAMBlock *rb, HBitmap *pages, uint64_t most)
+void consnap_dirty_log_peek(RAMBlock *rb, ConsnapSet *pages, uint64_t most)
 {
     read_log(rb, pages, most, false);
 }

@@ -11,6 +11,7 @@
 #include "compat.h"
 #include "disk.h"
 #include "record.h"
+#include "series.h"
 #include "settle.h"
 #include "state.h"
 #include "support.h"
@@ -46,7 +47,8 @@ static void coroutine_fn before_write(BlockBackend *blk, int64_t offset,
                                      r->unit_size) - first;
 
         /* No write is in flight at an instant, so marking early is safe. */
-        hbitmap_set(r->dirty_bitmap, first, count);
+        consnap_set_add(r->dirty_bitmap, first, count);
+        consnap_blocks_write(&consnap_disk(r)->blocks, offset, bytes);
         if (!skip_copy_on_write) {
             consnap_clusters_co_before_write_locked(r, first, count);
         }
@@ -62,7 +64,8 @@ static void resized(BlockBackend *blk)
     consnap_lock();
     r = find_disk(blk);
     if (r) {
-        hbitmap_set(r->dirty_bitmap, 0, r->units);
+        consnap_set_add(r->dirty_bitmap, 0, r->units);
+        consnap_blocks_write(&consnap_disk(r)->blocks, 0, r->size);
         consnap_abandon_locked(CONSNAP_OUTCOME_LAYOUT_CHANGED,
                                "disk '%s' was resized", r->name);
     }
@@ -110,6 +113,21 @@ static bool disk_is_stale(ConsnapRegion *r)
            strcmp(consnap_compat_image_node(disk->blk), disk->node_name);
 }
 
+static uint16_t disk_parts_locked(ConsnapRegion *r, uint64_t cluster)
+{
+    return consnap_series_asks_locked(REQUEST_PARTS) ?
+           consnap_blocks_of(&consnap_disk(r)->blocks, cluster) :
+           CONSNAP_ALL_BLOCKS;
+}
+
+static void disk_rebase_locked(ConsnapRegion *r, bool has_latest)
+{
+    consnap_blocks_forget(&consnap_disk(r)->blocks);
+    if (!has_latest) {
+        consnap_blocks_write(&consnap_disk(r)->blocks, 0, r->size);
+    }
+}
+
 static void disk_drop_locked(ConsnapRegion *r)
 {
     consnap_settle_remove(consnap_disk(r)->blk);
@@ -118,7 +136,8 @@ static void disk_drop_locked(ConsnapRegion *r)
 
 static void disk_finalize(ConsnapRegion *r)
 {
-    hbitmap_free(consnap_disk(r)->reading);
+    consnap_blocks_destroy(&consnap_disk(r)->blocks);
+    consnap_set_free(consnap_disk(r)->reading);
     g_free(consnap_disk(r)->node_name);
 }
 
@@ -144,6 +163,8 @@ static const ConsnapRegionOps disk_ops = {
     .unit_size = CONSNAP_CLUSTER_SIZE,
     .instance_size = sizeof(ConsnapDisk),
     .save_some_locked = consnap_clusters_save_some_locked,
+    .parts_locked = disk_parts_locked,
+    .rebase_locked = disk_rebase_locked,
     .is_stale = disk_is_stale,
     .drop_locked = disk_drop_locked,
     .finalize = disk_finalize,
@@ -164,7 +185,8 @@ static void add_disk(BlockBackend *blk, const char *name)
 
     disk->blk = blk;
     disk->node_name = g_strdup(consnap_compat_image_node(blk));
-    disk->reading = hbitmap_alloc(disk->region.units, 0);
+    consnap_blocks_init(&disk->blocks, disk->region.size);
+    disk->reading = consnap_set_new(disk->region.units);
     qemu_co_queue_init(&disk->read_done);
     disk->removed.notify = medium_removed;
 
@@ -209,17 +231,31 @@ static bool disks_have_all_regions(void)
     return true;
 }
 
+static bool disks_begin(bool stay_paused, Error **errp)
+{
+    ConsnapRegion *r;
+
+    consnap_lock();
+    FOREACH_DISK(r) {
+        consnap_blocks_begin(&consnap_disk(r)->blocks);
+        consnap_disk(r)->data_end = 0;
+    }
+    consnap_unlock();
+    return consnap_settle_begin(stay_paused, errp);
+}
+
 /* The disk snapshot itself, whatever the disk's size and history. */
 static bool disks_freeze_locked(Error **errp)
 {
     ConsnapRegion *r;
 
     FOREACH_DISK(r) {
-        HBitmap *empty = r->save_bitmap;
+        ConsnapSet *empty = r->save_bitmap;
 
-        assert(hbitmap_empty(empty));
+        assert(consnap_set_is_empty(empty));
         r->save_bitmap = r->dirty_bitmap;
         r->dirty_bitmap = empty;
+        consnap_blocks_freeze(&consnap_disk(r)->blocks);
     }
     return true;
 }
@@ -228,7 +264,7 @@ const ConsnapHandlers consnap_disk_handlers = {
     .attach = disks_attach,
     .add_regions = disks_add_regions,
     .has_all_regions = disks_have_all_regions,
-    .begin = consnap_settle_begin,
+    .begin = disks_begin,
     .prepare = consnap_settle_prepare,
     .may_pause = consnap_settle_may_pause,
     .may_save = consnap_settle_may_save,

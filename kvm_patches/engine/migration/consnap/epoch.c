@@ -12,6 +12,7 @@
 #include "handlers.h"
 #include "layout.h"
 #include "pause.h"
+#include "record.h"
 #include "region.h"
 #include "series.h"
 #include "staging.h"
@@ -117,15 +118,33 @@ static bool all_sent_locked(void)
 
     CONSNAP_FOREACH_REGION(r) {
         for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
-            if (!hbitmap_empty(r->queue[q])) {
+            if (!consnap_set_is_empty(r->queue[q])) {
                 return false;
             }
         }
-        if (!hbitmap_empty(r->save_bitmap)) {
+        if (!consnap_set_is_empty(r->save_bitmap)) {
             return false;
         }
     }
     return !has_users_locked();
+}
+
+/* Batch by batch, for faults wait for the lock, and with room left for them */
+static void save_a_record_locked(ConsnapRegion *r)
+{
+    int batches = DIV_ROUND_UP(consnap_stream_record_pages_locked(),
+                               CONSNAP_BATCH_PAGES);
+
+    r->ops->save_some_locked(r);
+    while (--batches && !r->users) {
+        consnap_unlock();
+        consnap_lock();
+        if (consnap_phase_locked() != CONSNAP_PHASE_SAVE ||
+            consnap_staging_used() > consnap_staging_size() / 8) {
+            break;
+        }
+        r->ops->save_some_locked(r);
+    }
 }
 
 /*
@@ -140,10 +159,10 @@ static int64_t save_actively_locked(void)
     for (int kind = 0; kind < CONSNAP_REGION_KIND__MAX; kind++) {
         CONSNAP_FOREACH_LIVE(r, kind) {
             if (consnap_phase_locked() != CONSNAP_PHASE_SAVE || r->users ||
-                hbitmap_empty(r->save_bitmap)) {
+                consnap_set_is_empty(r->save_bitmap)) {
                 continue;
             }
-            r->ops->save_some_locked(r);
+            save_a_record_locked(r);
             if (!r->users) {
                 return 0;
             }

@@ -12,6 +12,7 @@ typedef struct ConsnapOptions {
     uint64_t staging_size;
     uint64_t copy_ahead_size;
     uint32_t max_remainder;     /* pages */
+    uint32_t linger_ms;         /* once the agent has gone */
     bool skip_copy_on_write;
 } ConsnapOptions;
 

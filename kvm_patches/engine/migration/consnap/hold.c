@@ -10,6 +10,7 @@
 #include "hw/virtio/virtio.h"
 #include "migration/consnap.h"
 #include "qemu/lockable.h"
+#include "standard-headers/linux/virtio_balloon.h"
 #include "standard-headers/linux/virtio_ids.h"
 #include "compat.h"
 #include "hold.h"
@@ -36,10 +37,33 @@ static void __attribute__((constructor)) consnap_init_holds(void)
     qemu_mutex_init(&lock);
 }
 
-bool consnap_is_virtio_storage(VirtIODevice *vdev)
+static bool is_storage(VirtIODevice *vdev)
 {
     return vdev->device_id == VIRTIO_ID_BLOCK ||
            vdev->device_id == VIRTIO_ID_SCSI;
+}
+
+/*
+ * Disks are at rest already.  The others work only in the main loop, where the
+ * pause runs, and a kick that they have yet to see is repeated after a load.
+ * A NIC must stop to give up the packets that it has taken.
+ */
+bool consnap_leaves_running(VirtIODevice *vdev)
+{
+    if (!consnap_is_brief_pause() || vdev->vhost_started) {
+        return false;
+    }
+    switch (vdev->device_id) {
+    case VIRTIO_ID_BALLOON:
+        return !virtio_vdev_has_feature(vdev, VIRTIO_BALLOON_F_FREE_PAGE_HINT);
+    case VIRTIO_ID_CONSOLE:
+    case VIRTIO_ID_GPU:
+    case VIRTIO_ID_INPUT:
+    case VIRTIO_ID_RNG:
+        return true;
+    default:
+        return is_storage(vdev);
+    }
 }
 
 /* Without ioeventfd, a restored device would not look into its ring. */
@@ -48,7 +72,7 @@ static VirtIODevice *as_holdable(Object *obj)
     VirtIODevice *vdev =
         (VirtIODevice *)object_dynamic_cast(obj, TYPE_VIRTIO_DEVICE);
 
-    return vdev && DEVICE(vdev)->realized && consnap_is_virtio_storage(vdev) &&
+    return vdev && DEVICE(vdev)->realized && is_storage(vdev) &&
            virtio_device_ioeventfd_enabled(vdev) ? vdev : NULL;
 }
 
@@ -111,7 +135,7 @@ bool consnap_holds_requests(VirtIODevice *vdev)
     bool has_disks = false;
     Hold *hold;
 
-    if (!qatomic_read(&any_held) || !consnap_is_virtio_storage(vdev)) {
+    if (!qatomic_read(&any_held) || !is_storage(vdev)) {
         return false;
     }
 

@@ -2,6 +2,8 @@
 
 specific_ss.add(when: 'CONFIG_USER_ONLY', if_false: files(
   'arrays.c',
+  'blocks.c',
+  'bulk.c',
   'clusters.c',
   'compat.c',
   'dirty-log.c',
@@ -22,11 +24,14 @@ specific_ss.add(when: 'CONFIG_USER_ONLY', if_false: files(
   'rounds.c',
   'series.c',
   'session.c',
+  'set.c',
   'settle.c',
   'staging.c',
   'state.c',
   'stream.c',
   'support.c',
   'tpm.c',
+  'untouched.c',
+  'vcpus.c',
   'write-protect.c',
 ))

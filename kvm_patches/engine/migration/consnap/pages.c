@@ -28,6 +28,8 @@ static uint64_t hash_page(const uint64_t *words)
     uint64_t c = XXH_PRIME64_3, d = XXH_PRIME64_4;
 
     for (int i = 0; i < CONSNAP_PAGE_SIZE / sizeof(*words); i += 4) {
+        /* The next page comes next as a rule, and the CPU cannot know. */
+        __builtin_prefetch(words + i + CONSNAP_PAGE_SIZE / sizeof(*words));
         a = XXH64_round(a, words[i]);
         b = XXH64_round(b, words[i + 1]);
         c = XXH64_round(c, words[i + 2]);
@@ -71,8 +73,9 @@ static void protect_unsaved_locked(ConsnapRam *ram, int64_t first,
 {
     int64_t end = first + count;
 
-    while (hbitmap_next_dirty_area(ram->region.save_bitmap, first, end,
-                                   INT64_MAX, &first, &count)) {
+    while (!ram->unguarded &&
+           consnap_set_next_run(ram->region.save_bitmap, first, end,
+                                INT64_MAX, &first, &count)) {
         set_protection_locked(ram, first, count, true);
         first = QEMU_ALIGN_UP(first + count, ram->granule);
     }
@@ -91,6 +94,21 @@ static bool copy_page_locked(ConsnapRam *ram, uint64_t page, ConsnapQueue queue)
     return true;
 }
 
+void consnap_pages_note_zeroes_locked(ConsnapRam *ram, uint64_t first,
+                                      uint64_t count)
+{
+    ConsnapRegion *r = &ram->region;
+    ConsnapSet *copied = r->queue[CONSNAP_QUEUE_PACED];
+    int64_t page;
+
+    while ((page = consnap_set_next(copied, first, count)) >= 0) {
+        consnap_unstage_locked(r, page);
+    }
+    consnap_set_remove(r->dirty_bitmap, first, count);
+    consnap_set_remove(r->save_bitmap, first, count);
+    consnap_set_add(r->queue[CONSNAP_QUEUE_ZERO], first, count);
+}
+
 /*
  * Take a run of pages out of dirty_bitmap, and see to it that their present
  * bytes survive: note them as zero, copy them, or protect them.  If the guest
@@ -101,9 +119,9 @@ void consnap_pages_secure_locked(ConsnapRam *ram, uint64_t first,
 {
     ConsnapRegion *r = &ram->region;
 
-    hbitmap_reset(r->dirty_bitmap, first, count);
-    hbitmap_reset(r->save_bitmap, first, count);
-    hbitmap_reset(r->queue[CONSNAP_QUEUE_ZERO], first, count);
+    consnap_set_remove(r->dirty_bitmap, first, count);
+    consnap_set_remove(r->save_bitmap, first, count);
+    consnap_set_remove(r->queue[CONSNAP_QUEUE_ZERO], first, count);
 
     for (uint64_t page = first; page < first + count; page++) {
         bool protect = keeping == CONSNAP_KEEP_ALL_PROTECTED ||
@@ -112,13 +130,13 @@ void consnap_pages_secure_locked(ConsnapRam *ram, uint64_t first,
         /* This read also maps the page: protection would skip an absent one. */
         if (buffer_is_zero(page_address(ram, page), CONSNAP_PAGE_SIZE)) {
             consnap_unstage_locked(r, page);
-            hbitmap_set(r->queue[CONSNAP_QUEUE_ZERO], page, 1);
+            consnap_set_add(r->queue[CONSNAP_QUEUE_ZERO], page, 1);
         } else if (protect && ram->registered) {
             consnap_unstage_locked(r, page);
             ram->hashes[page] = hash_page(page_address(ram, page));
-            hbitmap_set(r->save_bitmap, page, 1);
+            consnap_set_add(r->save_bitmap, page, 1);
         } else if (!copy_page_locked(ram, page, CONSNAP_QUEUE_PACED)) {
-            hbitmap_set(r->dirty_bitmap, page, 1);
+            consnap_set_add(r->dirty_bitmap, page, 1);
             consnap_staging_overflow();
         }
     }
@@ -129,9 +147,9 @@ void consnap_pages_protect_exposed_locked(ConsnapRam *ram)
 {
     int64_t first = 0, count;
 
-    while (hbitmap_next_dirty_area(ram->exposed, first, ram->region.units,
-                                   INT64_MAX, &first, &count)) {
-        hbitmap_reset(ram->exposed, first, count);
+    while (consnap_set_next_run(ram->exposed, first, ram->region.units,
+                                INT64_MAX, &first, &count)) {
+        consnap_set_remove(ram->exposed, first, count);
         protect_unsaved_locked(ram, first, count);
     }
 }
@@ -148,8 +166,8 @@ static void check_copy_locked(ConsnapRam *ram, uint64_t page)
         hash_page(consnap_staging_page(r->staged[page])) != ram->hashes[page]) {
         trace_consnap_page_lost(r->name, page);
         consnap_unstage_locked(r, page);
-        hbitmap_set(r->dirty_bitmap, page, 1);
-        ram->lost++;
+        consnap_set_add(r->dirty_bitmap, page, 1);
+        ram->lost += !ram->unguarded;
     }
 }
 
@@ -162,7 +180,7 @@ uint64_t consnap_pages_save_locked(ConsnapRam *ram, uint64_t first,
     int64_t page = first;
 
     while (page < end &&
-           (page = hbitmap_next_dirty(r->save_bitmap, page, end - page)) >= 0) {
+           (page = consnap_set_next(r->save_bitmap, page, end - page)) >= 0) {
         if (!copy_page_locked(ram, page, queue)) {
             /* The active save thread can wait for room; a writer must not. */
             if (queue == CONSNAP_QUEUE_URGENT) {
@@ -171,7 +189,7 @@ uint64_t consnap_pages_save_locked(ConsnapRam *ram, uint64_t first,
             break;
         }
         check_copy_locked(ram, page);
-        hbitmap_reset(r->save_bitmap, page++, 1);
+        consnap_set_remove(r->save_bitmap, page++, 1);
         saved++;
     }
     return saved;
@@ -193,6 +211,15 @@ void consnap_pages_fault_locked(ConsnapRam *ram, uint64_t page, bool vcpu)
     first = QEMU_ALIGN_DOWN(page, count);
     count = MIN(count, r->units - first);
 
+    /* Abandoning would throw away all that such an epoch is there to send. */
+    ram->unguarded |= phase == CONSNAP_PHASE_SAVE && ram->granule > 1 &&
+                      consnap_staging_used() + count * CONSNAP_PAGE_SIZE >
+                      consnap_staging_size();
+    if (ram->unguarded && phase != CONSNAP_PHASE_ABANDONED) {
+        set_protection_locked(ram, first, count, false);
+        return;
+    }
+
     if (phase == CONSNAP_PHASE_SAVE) {
         trace_consnap_fault(r->name, page, vcpu);
         *(vcpu ? &counters->vcpu_fault : &counters->dma_fault) +=
@@ -203,7 +230,7 @@ void consnap_pages_fault_locked(ConsnapRam *ram, uint64_t page, bool vcpu)
 
     if (phase == CONSNAP_PHASE_PREPARE && count > 1) {
         /* The log will tell which few of these the guest writes to. */
-        hbitmap_set(ram->exposed, first, count);
+        consnap_set_add(ram->exposed, first, count);
     } else {
         /* Whatever is unsaved loses its protection, and so is owed again. */
         consnap_move_bits(r->save_bitmap, r->dirty_bitmap, first, count);
@@ -214,7 +241,7 @@ void consnap_pages_fault_locked(ConsnapRam *ram, uint64_t page, bool vcpu)
 void consnap_pages_save_some_locked(ConsnapRegion *r)
 {
     ConsnapRam *ram = consnap_ram(r);
-    int64_t budget = CONSNAP_BATCH_PAGES, first, count;
+    int64_t budget = CONSNAP_LONG_PAGES / 4, first, count;
 
     while (budget > 0 &&
            consnap_next_to_save_locked(r, budget, &first, &count)) {
@@ -229,13 +256,13 @@ void consnap_pages_save_some_locked(ConsnapRegion *r)
 
         /* A huge page stays protected until the whole of it is saved. */
         for (; start < end; start += ram->granule) {
-            if (hbitmap_next_dirty(r->save_bitmap, start, ram->granule) < 0) {
+            if (consnap_set_next(r->save_bitmap, start, ram->granule) < 0) {
                 break;
             }
         }
         if (start < end &&
-            hbitmap_next_dirty(r->save_bitmap, end - ram->granule,
-                               ram->granule) >= 0) {
+            consnap_set_next(r->save_bitmap, end - ram->granule,
+                             ram->granule) >= 0) {
             end -= ram->granule;
         }
         set_protection_locked(ram, start, end - start, false);

@@ -21,7 +21,13 @@ typedef struct ConsnapRam {
     bool skip_copy_on_write;
 
     /* Huge pages that a write has unprotected before the instant */
-    HBitmap *exposed;
+    ConsnapSet *exposed;
+
+    /*
+     * Copy-on-write of huge pages has run out of room in this epoch.  It makes
+     * no point then, but still sends the pages that the guest leaves alone.
+     */
+    bool unguarded;
 
     /* For each page in save_bitmap, a hash of what it must still hold */
     uint64_t *hashes;
@@ -44,6 +50,8 @@ typedef enum ConsnapKeeping {
 } ConsnapKeeping;
 
 /* Before the instant */
+void consnap_pages_note_zeroes_locked(ConsnapRam *ram, uint64_t first,
+                                      uint64_t count);
 void consnap_pages_secure_locked(ConsnapRam *ram, uint64_t first,
                                  uint64_t count, ConsnapKeeping keeping);
 void consnap_pages_protect_exposed_locked(ConsnapRam *ram);

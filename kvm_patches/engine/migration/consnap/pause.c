@@ -14,6 +14,7 @@
 #include "qapi/qapi-events-run-state.h"
 #include "qemu/units.h"
 #include "arrays.h"
+#include "bulk.h"
 #include "compat.h"
 #include "handlers.h"
 #include "layout.h"
@@ -23,6 +24,7 @@
 #include "state.h"
 #include "support.h"
 #include "trace.h"
+#include "vcpus.h"
 
 /* qemu_save_device_state() starts with a magic number and version too. */
 #define FILE_HEADER_SIZE    8
@@ -98,6 +100,8 @@ static void save_devices(Pause *p, bool was_running)
         global_state_store();
     }
 
+    consnap_vcpus_fetch();
+    consnap_bulk_begin(p->buffer);
     vmstate_put_array = consnap_put_array;
     saving_devices = true;
     ret = qemu_save_device_state(p->file);
@@ -126,10 +130,11 @@ static bool freeze_data(Pause *p)
     if (frozen) {
         consnap_enter_save_locked();
         CONSNAP_FOREACH_REGION(r) {
-            p->instant->begin->pending_bytes +=
-                r->unit_size * (hbitmap_count(r->save_bitmap) +
-                                hbitmap_count(r->queue[CONSNAP_QUEUE_ZERO]) +
-                                hbitmap_count(r->queue[CONSNAP_QUEUE_PACED]));
+            uint64_t units = consnap_set_count(r->save_bitmap) +
+                             consnap_set_count(r->queue[CONSNAP_QUEUE_ZERO]) +
+                             consnap_set_count(r->queue[CONSNAP_QUEUE_PACED]);
+
+            p->instant->begin->pending_bytes += units * r->unit_size;
         }
     }
     consnap_unlock();
@@ -145,7 +150,7 @@ static void stop_guest(bool stay_paused, ConsnapTicks *ticks)
     RunState state = stay_paused ? RUN_STATE_PAUSED : RUN_STATE_SAVE_VM;
 
     runstate_set(state);
-    pause_all_vcpus();
+    consnap_vcpus_stop();
     /* Only now, so that no vCPU has read a later time than is saved. */
     consnap_compat_stop_ticks(ticks);
     stopping_briefly = !stay_paused;
@@ -276,12 +281,11 @@ bool consnap_take_instant(ConsnapInstant *instant, bool stay_paused,
         instant->preamble = g_byte_array_append(g_byte_array_new(),
                                                 p.buffer->data,
                                                 p.preamble_size);
-        instant->devices = g_byte_array_append(g_byte_array_new(),
-                                               p.buffer->data + skip,
-                                               p.buffer->usage - skip);
+        instant->devices = consnap_bulk_join(skip);
         expected_size = p.buffer->usage + 32 * KiB;
     }
 
+    consnap_bulk_end();
     qemu_fclose(p.file);
     object_unref(OBJECT(p.buffer));
     return taken;

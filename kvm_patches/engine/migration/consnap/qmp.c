@@ -10,7 +10,6 @@
 #include "qapi/qapi-commands-consnap.h"
 #include "qemu/sockets.h"
 #include "compat.h"
-#include "epoch.h"
 #include "half-rewound.h"
 #include "layout.h"
 #include "record.h"
@@ -28,8 +27,9 @@
 /* The most pages that the pause takes on, at a microsecond or two for each */
 #define MAX_REMAINDER       4096
 
+#define DEFAULT_LINGER_MS   (10 * 60 * 1000)
+
 /* Guarded by the BQL */
-static bool captured;           /* this stream has carried an epoch */
 static uint64_t rewind_token;
 
 ConsnapInfo *qmp_query_consnap(Error **errp)
@@ -42,6 +42,7 @@ ConsnapInfo *qmp_query_consnap(Error **errp)
     info->rewind = rewind_token;
     info->half_rewound = consnap_is_half_rewound();
     info->protocol = CONSNAP_PROTOCOL;
+    info->latest_protocol = CONSNAP_LATEST_PROTOCOL;
     info->attached = consnap_session_is_open();
     info->tracking = consnap_region_next(NULL);
     consnap_lock();
@@ -75,6 +76,7 @@ static bool check_attach(int stream_fd, const ConsnapOptions *options,
 void qmp_consnap_attach(const char *stream,
                         CONSNAP_OPTIONAL(const char *, userfaultfd_device),
                         uint64_t staging_size, uint64_t copy_ahead_size,
+                        bool has_linger, uint32_t linger_ms,
                         bool has_skip, bool skip,
                         bool has_remainder, uint32_t remainder, Error **errp)
 {
@@ -85,6 +87,7 @@ void qmp_consnap_attach(const char *stream,
         .staging_size = staging_size,
         .copy_ahead_size = copy_ahead_size,
         .max_remainder = has_remainder ? remainder : MAX_REMAINDER,
+        .linger_ms = has_linger ? linger_ms : DEFAULT_LINGER_MS,
         .skip_copy_on_write = has_skip && skip,
     };
 
@@ -99,8 +102,6 @@ void qmp_consnap_attach(const char *stream,
     if (*errp || !check_attach(stream_fd, &options, errp) ||
         !consnap_session_open(stream_fd, &options, errp)) {
         close(stream_fd);
-    } else {
-        captured = false;
     }
 
     if (options.userfaultfd_device >= 0) {
@@ -108,9 +109,9 @@ void qmp_consnap_attach(const char *stream,
     }
 }
 
-void qmp_consnap_detach(Error **errp)
+void qmp_consnap_detach(bool has_linger, uint32_t linger_ms, Error **errp)
 {
-    consnap_session_detach();
+    consnap_session_detach(has_linger ? linger_ms : 0);
 }
 
 void qmp_consnap_capture(CONSNAP_OPTIONAL(ConsnapEpochId *, base),
@@ -118,23 +119,13 @@ void qmp_consnap_capture(CONSNAP_OPTIONAL(ConsnapEpochId *, base),
                          bool has_stay_paused, bool stay_paused, Error **errp)
 {
     carry = has_carry && carry;
-    if (carry && !captured) {
+    stay_paused = has_stay_paused && stay_paused;
+    if (carry && !consnap_session_has_captured()) {
         error_setg(errp, "this stream has had no epoch to carry on from");
-        return;
+    } else if (consnap_session_check_idle(errp)) {
+        consnap_session_capture(base, (carry ? REQUEST_CARRY : 0) |
+                                      (stay_paused ? REQUEST_STAY_PAUSED : 0));
     }
-    if (!consnap_session_check_idle(errp)) {
-        return;
-    }
-
-    consnap_lock();
-    if (!carry) {
-        consnap_series_rebase_locked(base);
-    }
-    consnap_series_begin_epoch_locked();
-    consnap_unlock();
-
-    captured = true;
-    consnap_session_start(consnap_run_epoch, has_stay_paused && stay_paused);
 }
 
 ConsnapMachine *qmp_consnap_describe(Error **errp)

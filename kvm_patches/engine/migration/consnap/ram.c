@@ -63,8 +63,8 @@ static void ram_finalize(ConsnapRegion *r)
     ConsnapRam *ram = consnap_ram(r);
 
     consnap_merging_destroy(&ram->merging);
-    hbitmap_free(ram->exposed);
-    g_free(ram->hashes);
+    consnap_set_free(ram->exposed);
+    consnap_unit_array_free(r, sizeof(*ram->hashes), ram->hashes);
 }
 
 /* Not under the engine's lock, because a page may still be protected. */
@@ -228,8 +228,8 @@ static ConsnapRam *add_ram(RAMBlock *rb)
     ram->rb = rb;
     ram->host = rb->host;
     ram->granule = rb->page_size / CONSNAP_PAGE_SIZE;
-    ram->exposed = hbitmap_alloc(ram->region.units, 0);
-    ram->hashes = g_new0(uint64_t, ram->region.units);
+    ram->exposed = consnap_set_new(ram->region.units);
+    ram->hashes = consnap_unit_array_new(&ram->region, sizeof(*ram->hashes));
     consnap_merging_init(&ram->merging, rb);
     consnap_region_add(&ram->region);
     return ram;

@@ -9,13 +9,23 @@
 
 #include "qemu/units.h"
 
+/* A later version only adds to the first, which is still spoken. */
 #define CONSNAP_PROTOCOL        1
+#define CONSNAP_LATEST_PROTOCOL 2
+
 #define CONSNAP_PAGE_SIZE       (4 * KiB)
 #define CONSNAP_CLUSTER_SIZE    (64 * KiB)
+
+/* A cluster's blocks have the size of a page. */
+#define CONSNAP_CLUSTER_BLOCKS  (CONSNAP_CLUSTER_SIZE / CONSNAP_PAGE_SIZE)
+#define CONSNAP_ALL_BLOCKS      UINT16_MAX
 
 /* The most data in a record, and the most copied under one hold of the lock */
 #define CONSNAP_BATCH_SIZE      (1 * MiB)
 #define CONSNAP_BATCH_PAGES     (CONSNAP_BATCH_SIZE / CONSNAP_PAGE_SIZE)
+
+/* For an agent that asks.  With the header, they still fit one sendmsg(). */
+#define CONSNAP_LONG_PAGES      1008
 
 enum {
     RECORD_BEGIN = 1,
@@ -24,6 +34,7 @@ enum {
     RECORD_DATA,
     RECORD_ZERO,
     RECORD_END,
+    RECORD_PARTS,
 };
 
 /* Little-endian, like every number on the stream */
@@ -33,5 +44,13 @@ typedef struct RecordHeader {
     uint32_t count;
     uint32_t length;            /* of what follows */
 } RecordHeader;
+
+/* What an epoch is asked for.  On the stream, its base follows these flags. */
+#define REQUEST_CARRY           (1ULL << 0)
+#define REQUEST_STAY_PAUSED     (1ULL << 1)
+#define REQUEST_PARTS           (1ULL << 2)
+#define REQUEST_LONG_RECORDS    (1ULL << 3)
+/* Without this, the number is how long to suspend the active save thread. */
+#define REQUEST_EPOCH           (1ULL << 63)
 
 #endif

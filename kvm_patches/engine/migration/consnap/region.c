@@ -5,6 +5,7 @@
  */
 
 #include "qemu/osdep.h"
+#include "qemu/madvise.h"
 #include "record.h"
 #include "region.h"
 #include "staging.h"
@@ -27,6 +28,25 @@ ConsnapRegion *consnap_region_next_live(ConsnapRegion *r,
     return r;
 }
 
+void *consnap_unit_array_new(const ConsnapRegion *r, size_t element_size)
+{
+    size_t size = r->units * element_size;
+    void *array = mmap(NULL, size, PROT_READ | PROT_WRITE,
+                       MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+
+    if (array == MAP_FAILED) {
+        g_error("cannot map %zu bytes for '%s'", size, r->name);
+    }
+    qemu_madvise(array, size, QEMU_MADV_NOHUGEPAGE);
+    return array;
+}
+
+void consnap_unit_array_free(const ConsnapRegion *r, size_t element_size,
+                             void *array)
+{
+    munmap(array, r->units * element_size);
+}
+
 void *consnap_region_new(const ConsnapRegionOps *ops, const char *name,
                          uint64_t size)
 {
@@ -37,15 +57,15 @@ void *consnap_region_new(const ConsnapRegionOps *ops, const char *name,
     r->size = size;
     r->unit_size = ops->unit_size;
     r->units = DIV_ROUND_UP(size, r->unit_size);
-    r->dirty_bitmap = hbitmap_alloc(r->units, 0);
-    r->save_bitmap = hbitmap_alloc(r->units, 0);
-    r->unacked = hbitmap_alloc(r->units, 0);
+    r->dirty_bitmap = consnap_set_new(r->units);
+    r->save_bitmap = consnap_set_new(r->units);
+    r->unacked = consnap_set_new(r->units);
     for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
-        r->queue[q] = hbitmap_alloc(r->units, 0);
+        r->queue[q] = consnap_set_new(r->units);
     }
-    r->staged = g_new0(uint32_t, r->units);
+    r->staged = consnap_unit_array_new(r, sizeof(*r->staged));
 
-    hbitmap_set(r->dirty_bitmap, 0, r->units);
+    consnap_set_add(r->dirty_bitmap, 0, r->units);
     return r;
 }
 
@@ -73,13 +93,13 @@ void consnap_region_drop_locked(ConsnapRegion *r)
 static void region_free(ConsnapRegion *r)
 {
     r->ops->finalize(r);
-    hbitmap_free(r->dirty_bitmap);
-    hbitmap_free(r->save_bitmap);
-    hbitmap_free(r->unacked);
+    consnap_set_free(r->dirty_bitmap);
+    consnap_set_free(r->save_bitmap);
+    consnap_set_free(r->unacked);
     for (int q = 0; q < CONSNAP_QUEUE__MAX; q++) {
-        hbitmap_free(r->queue[q]);
+        consnap_set_free(r->queue[q]);
     }
-    g_free(r->staged);
+    consnap_unit_array_free(r, sizeof(*r->staged), r->staged);
     g_free(r->name);
     g_free(r);
 }
@@ -99,16 +119,16 @@ void consnap_regions_free_gone(void)
 }
 
 /* Move the set bits of a range, and return how many there were. */
-uint64_t consnap_move_bits(HBitmap *from, HBitmap *to, uint64_t first,
+uint64_t consnap_move_bits(ConsnapSet *from, ConsnapSet *to, uint64_t first,
                            uint64_t count)
 {
     int64_t start = first, length;
     uint64_t moved = 0;
 
-    while (hbitmap_next_dirty_area(from, start, first + count, INT64_MAX,
-                                   &start, &length)) {
-        hbitmap_reset(from, start, length);
-        hbitmap_set(to, start, length);
+    while (consnap_set_next_run(from, start, first + count, INT64_MAX,
+                                &start, &length)) {
+        consnap_set_remove(from, start, length);
+        consnap_set_add(to, start, length);
         moved += length;
         start += length;
     }
@@ -118,11 +138,12 @@ uint64_t consnap_move_bits(HBitmap *from, HBitmap *to, uint64_t first,
 void consnap_enqueue_locked(ConsnapRegion *r, uint64_t unit, uint32_t chain,
                             ConsnapQueue queue)
 {
-    if (queue == CONSNAP_QUEUE_URGENT && hbitmap_empty(r->queue[queue])) {
+    if (queue == CONSNAP_QUEUE_URGENT &&
+        consnap_set_is_empty(r->queue[queue])) {
         consnap_wake();
     }
     r->staged[unit] = chain;
-    hbitmap_set(r->queue[queue], unit, 1);
+    consnap_set_add(r->queue[queue], unit, 1);
 }
 
 void consnap_unstage_locked(ConsnapRegion *r, uint64_t unit)
@@ -130,8 +151,8 @@ void consnap_unstage_locked(ConsnapRegion *r, uint64_t unit)
     if (r->staged[unit]) {
         consnap_staging_free(r->staged[unit]);
         r->staged[unit] = 0;
-        hbitmap_reset(r->queue[CONSNAP_QUEUE_URGENT], unit, 1);
-        hbitmap_reset(r->queue[CONSNAP_QUEUE_PACED], unit, 1);
+        consnap_set_remove(r->queue[CONSNAP_QUEUE_URGENT], unit, 1);
+        consnap_set_remove(r->queue[CONSNAP_QUEUE_PACED], unit, 1);
     }
 }
 
@@ -139,24 +160,27 @@ void consnap_unstage_locked(ConsnapRegion *r, uint64_t unit)
 bool consnap_next_to_save_locked(ConsnapRegion *r, int64_t most,
                                  int64_t *first, int64_t *count)
 {
-    return hbitmap_next_dirty_area(r->save_bitmap, r->cursor, r->units, most,
-                                   first, count) ||
-           hbitmap_next_dirty_area(r->save_bitmap, 0, r->units, most,
-                                   first, count);
+    return consnap_set_next_run(r->save_bitmap, r->cursor, r->units, most,
+                                first, count) ||
+           consnap_set_next_run(r->save_bitmap, 0, r->units, most,
+                                first, count);
 }
 
-static void release_units(ConsnapRegion *r, HBitmap *units)
+static void release_units(ConsnapRegion *r, ConsnapSet *units)
 {
+    bool guarded = units == r->save_bitmap && r->ops->unguard_locked;
+    bool staged = units != r->save_bitmap &&
+                  units != r->queue[CONSNAP_QUEUE_ZERO];
+    int64_t most = guarded || staged ? 16 * CONSNAP_BATCH_PAGES : INT64_MAX;
     int64_t first, count;
 
     consnap_lock();
-    while (hbitmap_next_dirty_area(units, 0, r->units,
-                                   16 * CONSNAP_BATCH_PAGES, &first, &count)) {
+    while (consnap_set_next_run(units, 0, r->units, most, &first, &count)) {
         consnap_move_bits(units, r->dirty_bitmap, first, count);
-        if (units == r->save_bitmap && r->ops->unguard_locked) {
+        if (guarded) {
             r->ops->unguard_locked(r, first, count);
         }
-        while (count--) {
+        while (staged && count--) {
             consnap_unstage_locked(r, first++);
         }
         consnap_unlock();

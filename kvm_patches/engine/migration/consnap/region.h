@@ -8,8 +8,8 @@
 #define CONSNAP_REGION_H
 
 #include "qapi/qapi-types-consnap.h"
-#include "qemu/hbitmap.h"
 #include "qemu/queue.h"
+#include "set.h"
 
 /* Saved units wait in one of these until they are sent, in this order. */
 typedef enum ConsnapQueue {
@@ -18,7 +18,6 @@ typedef enum ConsnapQueue {
     CONSNAP_QUEUE_PACED,        /* saved by the active save thread */
     CONSNAP_QUEUE__MAX,
 } ConsnapQueue;
-
 
 typedef struct ConsnapRegion ConsnapRegion;
 
@@ -36,6 +35,10 @@ typedef struct ConsnapRegionOps {
     void (*save_some_locked)(ConsnapRegion *r);
     /* Optional: these units need no saving any more. */
     void (*unguard_locked)(ConsnapRegion *r, uint64_t first, uint64_t count);
+    /* Optional: one bit for each block of a unit that is to be sent */
+    uint16_t (*parts_locked)(ConsnapRegion *r, uint64_t unit);
+    /* Optional: the agent has the latest instant, or else has nothing. */
+    void (*rebase_locked)(ConsnapRegion *r, bool has_latest);
 
     /* The rest are called with the BQL held. */
 
@@ -68,10 +71,10 @@ struct ConsnapRegion {
     /* The block or disk must not be touched again.  Freed between epochs. */
     bool gone;
 
-    HBitmap *dirty_bitmap;      /* owed to the agent */
-    HBitmap *save_bitmap;       /* of the instant, and still only in place */
-    HBitmap *queue[CONSNAP_QUEUE__MAX];
-    HBitmap *unacked;           /* sent, but not known to be durable */
+    ConsnapSet *dirty_bitmap;   /* owed to the agent */
+    ConsnapSet *save_bitmap;    /* of the instant, and still only in place */
+    ConsnapSet *queue[CONSNAP_QUEUE__MAX];
+    ConsnapSet *unacked;        /* sent, but not known to be durable */
     uint32_t *staged;           /* for each unit, its chain of slots or 0 */
 
     /*
@@ -98,6 +101,11 @@ ConsnapRegion *consnap_region_next_live(ConsnapRegion *r,
 #define CONSNAP_FOREACH_LIVE(r, kind)                                       \
     for (r = NULL; (r = consnap_region_next_live(r, kind));)
 
+/* Zeroed, with an element for each unit, and resident only where it is used */
+void *consnap_unit_array_new(const ConsnapRegion *r, size_t element_size);
+void consnap_unit_array_free(const ConsnapRegion *r, size_t element_size,
+                             void *array);
+
 /* A new region is wholly dirty.  These four need the BQL. */
 void *consnap_region_new(const ConsnapRegionOps *ops, const char *name,
                          uint64_t size);
@@ -105,7 +113,7 @@ void consnap_region_add(ConsnapRegion *r);
 void consnap_region_drop_locked(ConsnapRegion *r);
 void consnap_regions_free_gone(void);
 
-uint64_t consnap_move_bits(HBitmap *from, HBitmap *to, uint64_t first,
+uint64_t consnap_move_bits(ConsnapSet *from, ConsnapSet *to, uint64_t first,
                            uint64_t count);
 void consnap_enqueue_locked(ConsnapRegion *r, uint64_t unit, uint32_t chain,
                             ConsnapQueue queue);

@@ -16,6 +16,7 @@
 #include "staging.h"
 #include "state.h"
 #include "trace.h"
+#include "untouched.h"
 
 /* Rounds end when so few pages were dirty that the pause can take the next */
 #define SMALL_ROUND_PAGES   64
@@ -23,6 +24,9 @@
 
 /* KVM keeps the vCPUs' faults waiting while it clears its log. */
 #define REARM_PAGES         (128 * MiB / CONSNAP_PAGE_SIZE)
+
+/* The host is asked about runs of dirty pages that are at least this long. */
+#define UNTOUCHED_PAGES     (2 * MiB / CONSNAP_PAGE_SIZE)
 
 /* How long KSM is kept away, at most, after a page has lost its protection */
 #define WARY_NS             (60 * NANOSECONDS_PER_SECOND)
@@ -53,7 +57,7 @@ static uint64_t dirty_pages_locked(void)
     ConsnapRegion *r;
 
     FOREACH_RAM(r) {
-        pages += hbitmap_count(r->dirty_bitmap);
+        pages += consnap_set_count(r->dirty_bitmap);
     }
     return pages;
 }
@@ -87,7 +91,7 @@ static void collect(void)
 static bool next_dirty_chunk_locked(ConsnapRegion *r, uint64_t chunk_pages,
                                     int64_t *first)
 {
-    int64_t page = hbitmap_next_dirty(r->dirty_bitmap, *first, INT64_MAX);
+    int64_t page = consnap_set_next(r->dirty_bitmap, *first, INT64_MAX);
 
     *first = QEMU_ALIGN_DOWN(page, (int64_t)chunk_pages);
     return page >= 0 && consnap_phase_locked() == CONSNAP_PHASE_PREPARE;
@@ -106,6 +110,32 @@ static void rearm_locked(ConsnapRam *ram)
                                     REARM_PAGES * CONSNAP_PAGE_SIZE);
         consnap_lock();
     }
+}
+
+/* A page that is touched after the log was cleared comes back by the log. */
+static void pass_over_untouched_locked(ConsnapRam *ram)
+{
+    ConsnapRegion *r = &ram->region;
+    ConsnapSet *untouched = consnap_set_new(r->units);
+    int64_t first = 0, count, start, length;
+
+    RCU_READ_LOCK_GUARD();
+    for (; consnap_phase_locked() == CONSNAP_PHASE_PREPARE &&
+           consnap_set_next_run(r->dirty_bitmap, first, r->units, REARM_PAGES,
+                                &first, &count); first += count) {
+        if (count < UNTOUCHED_PAGES) {
+            continue;
+        }
+        consnap_unlock();
+        consnap_find_untouched(ram->rb, first, count, untouched);
+        consnap_lock();
+        while (consnap_set_next_run(untouched, 0, r->units, INT64_MAX,
+                                    &start, &length)) {
+            consnap_set_remove(untouched, start, length);
+            consnap_pages_note_zeroes_locked(ram, start, length);
+        }
+    }
+    consnap_set_free(untouched);
 }
 
 static void keep_from_merging_locked(ConsnapRam *ram)
@@ -127,8 +157,8 @@ static void secure_locked(ConsnapRam *ram, ConsnapKeeping keeping, bool share)
     int64_t first = 0, count, batch = 0;
 
     while (consnap_phase_locked() == CONSNAP_PHASE_PREPARE &&
-           hbitmap_next_dirty_area(r->dirty_bitmap, first, r->units,
-                                   CONSNAP_BATCH_PAGES, &first, &count)) {
+           consnap_set_next_run(r->dirty_bitmap, first, r->units,
+                                CONSNAP_BATCH_PAGES, &first, &count)) {
         consnap_pages_secure_locked(ram, first, count, keeping);
         first += count;
         batch += count;
@@ -156,14 +186,17 @@ static void run_round(void)
 
     consnap_lock();
     rounds.last_round = dirty_pages_locked();
+    FOREACH_RAM(r) {
+        rearm_locked(consnap_ram(r));
+        pass_over_untouched_locked(consnap_ram(r));
+    }
     keeping = rounds.outrun ? CONSNAP_KEEP_ALL_PROTECTED
-                            : cheapest_keeping_locked(rounds.last_round);
+                            : cheapest_keeping_locked(dirty_pages_locked());
     rounds.protected_any |= keeping != CONSNAP_KEEP_COPIED;
     FOREACH_RAM(r) {
         if (rounds.wary_until && keeping != CONSNAP_KEEP_COPIED) {
             keep_from_merging_locked(consnap_ram(r));
         }
-        rearm_locked(consnap_ram(r));
         secure_locked(consnap_ram(r), keeping, true);
     }
     consnap_unlock();
@@ -215,11 +248,17 @@ bool consnap_rounds_freeze_locked(Error **errp)
         ConsnapRam *ram = consnap_ram(r);
 
         consnap_dirty_log_peek(ram->rb, r->dirty_bitmap, most);
-        exposed += hbitmap_count(ram->exposed) / ram->granule;
+        exposed += consnap_set_count(ram->exposed) / ram->granule;
     }
     pages = dirty_pages_locked();
     trace_consnap_remainder(pages);
-    if (pages + exposed > most) {
+    if (pages <= most && pages + exposed > most && rounds.outrun) {
+        /* The guest writes to huge pages faster than they are protected. */
+        FOREACH_RAM(r) {
+            consnap_ram(r)->unguarded = consnap_ram(r)->granule > 1;
+            consnap_set_remove(consnap_ram(r)->exposed, 0, r->units);
+        }
+    } else if (pages + exposed > most) {
         return refuse_remainder(errp);
     }
 
@@ -227,7 +266,7 @@ bool consnap_rounds_freeze_locked(Error **errp)
     FOREACH_RAM(r) {
         secure_locked(consnap_ram(r), keeping, false);
         consnap_counters_locked()->copied_ahead +=
-            hbitmap_count(r->queue[CONSNAP_QUEUE_PACED]);
+            consnap_set_count(r->queue[CONSNAP_QUEUE_PACED]);
     }
     return true;
 }
@@ -245,6 +284,10 @@ void consnap_rounds_end(void)
     FOREACH_RAM(r) {
         lost += consnap_ram(r)->lost;
         consnap_ram(r)->lost = 0;
+        if (consnap_ram(r)->unguarded) {
+            consnap_ram(r)->unguarded = false;
+            consnap_staging_overflow();
+        }
     }
 
     if (lost) {

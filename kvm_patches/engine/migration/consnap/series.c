@@ -13,6 +13,7 @@
 /* Guarded by the engine's lock */
 static struct {
     ConsnapEpochId latest;
+    uint64_t latest_flags;
     bool latest_is_complete;
     uint64_t acked;             /* the number of the agent's last base */
 } series;
@@ -33,11 +34,14 @@ void consnap_series_rebase_locked(const ConsnapEpochId *base)
 
     CONSNAP_FOREACH_REGION(r) {
         if (!known) {
-            hbitmap_set(r->dirty_bitmap, 0, r->units);
+            consnap_set_add(r->dirty_bitmap, 0, r->units);
         } else if (!latest) {
             consnap_move_bits(r->unacked, r->dirty_bitmap, 0, r->units);
         }
-        hbitmap_reset(r->unacked, 0, r->units);
+        consnap_set_remove(r->unacked, 0, r->units);
+        if (r->ops->rebase_locked && (latest || !known)) {
+            r->ops->rebase_locked(r, latest);
+        }
     }
 
     if (known) {
@@ -49,10 +53,16 @@ void consnap_series_rebase_locked(const ConsnapEpochId *base)
     }
 }
 
-void consnap_series_begin_epoch_locked(void)
+void consnap_series_begin_epoch_locked(uint64_t flags)
 {
+    series.latest_flags = flags;
     series.latest.number++;
     series.latest_is_complete = false;
+}
+
+bool consnap_series_asks_locked(uint64_t flag)
+{
+    return series.latest_flags & flag;
 }
 
 void consnap_series_end_epoch_locked(ConsnapOutcome outcome)

@@ -14,7 +14,9 @@ uint64_t consnap_random_name(void);
 
 /* Make dirty_bitmap cover all that differs from @base, which may be NULL. */
 void consnap_series_rebase_locked(const ConsnapEpochId *base);
-void consnap_series_begin_epoch_locked(void);
+/* The flags are those of a request. */
+void consnap_series_begin_epoch_locked(uint64_t flags);
+bool consnap_series_asks_locked(uint64_t flag);
 void consnap_series_end_epoch_locked(ConsnapOutcome outcome);
 /* The latest epoch to start */
 ConsnapEpochId consnap_series_latest(void);

@@ -7,10 +7,13 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "qemu/rcu.h"
+#include "qemu/timer.h"
 #include "compat.h"
+#include "epoch.h"
 #include "layout.h"
 #include "main-loop.h"
 #include "pause.h"
+#include "record.h"
 #include "series.h"
 #include "session.h"
 #include "staging.h"
@@ -20,6 +23,11 @@
 
 /* Guarded by the BQL */
 static bool is_open, detach_wanted;
+static bool has_captured;       /* on this stream */
+
+/* Changes stay tracked for so long without an agent.  Guarded by the BQL. */
+static uint32_t linger_ms;
+static QEMUTimer *linger_timer;
 
 /* Set under both locks, and cleared under the engine's lock */
 static ConsnapTask *task;
@@ -60,6 +68,25 @@ static void forget_all(void)
     consnap_series_forget();
 }
 
+static void stop_lingering(void *opaque)
+{
+    if (!is_open) {
+        forget_all();
+    }
+}
+
+static void linger(void)
+{
+    linger_timer = linger_timer ?: timer_new_ms(QEMU_CLOCK_REALTIME,
+                                                stop_lingering, NULL);
+    if (linger_ms) {
+        timer_mod(linger_timer,
+                  qemu_clock_get_ms(QEMU_CLOCK_REALTIME) + linger_ms);
+    } else {
+        forget_all();
+    }
+}
+
 static void release_resources(void)
 {
     CONSNAP_FOREACH_HANDLER(h, detach) {
@@ -72,11 +99,27 @@ static void finish_closing(void *opaque)
 {
     /* An agent that dies must not leave the guest paused. */
     consnap_pause_undo();
-    if (detach_wanted) {
-        forget_all();
-    }
+    linger();
     consnap_stream_close();
     is_open = closing = detach_wanted = false;
+}
+
+static bool serve_request(void)
+{
+    ConsnapEpochId base;
+    uint64_t flags = consnap_stream_take_request(&base);
+
+    if (flags) {
+        bql_lock();
+        if (consnap_session_check_idle(NULL)) {
+            consnap_session_capture(&base, flags);
+        } else {
+            /* There is no other way to refuse it. */
+            consnap_stream_hang_up();
+        }
+        bql_unlock();
+    }
+    return flags;
 }
 
 /* Lives as long as the agent's connection, and cleans up after it. */
@@ -87,7 +130,7 @@ static void *save_thread(void *opaque)
     while (consnap_stream_is_alive()) {
         if (current_task()) {
             run_task();
-        } else {
+        } else if (!serve_request()) {
             consnap_stream_wait(-1);
         }
     }
@@ -138,16 +181,19 @@ bool consnap_session_open(int stream_fd, const ConsnapOptions *options,
     }
 
     is_open = true;
+    has_captured = false;
+    linger_ms = options->linger_ms;
     consnap_stream_open(stream_fd);
     qemu_thread_create(&thread, "consnap-save", save_thread, NULL,
                        QEMU_THREAD_DETACHED);
     return true;
 }
 
-void consnap_session_detach(void)
+void consnap_session_detach(uint32_t wanted_linger_ms)
 {
+    linger_ms = wanted_linger_ms;
     if (!is_open) {
-        forget_all();
+        linger();
         return;
     }
 
@@ -176,4 +222,24 @@ void consnap_session_start(ConsnapTask *new_task, bool argument)
     task_argument = argument;
     consnap_unlock();
     consnap_wake();
+}
+
+bool consnap_session_has_captured(void)
+{
+    return has_captured;
+}
+
+void consnap_session_capture(const ConsnapEpochId *base, uint64_t flags)
+{
+    consnap_lock();
+    if (!(flags & REQUEST_CARRY)) {
+        consnap_series_rebase_locked(base);
+    } else if (!has_captured) {
+        consnap_series_rebase_locked(NULL);
+    }
+    consnap_series_begin_epoch_locked(flags);
+    consnap_unlock();
+
+    has_captured = true;
+    consnap_session_start(consnap_run_epoch, flags & REQUEST_STAY_PAUSED);
 }

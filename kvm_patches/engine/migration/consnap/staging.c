@@ -100,18 +100,11 @@ void *consnap_staging_page(uint32_t chain)
     return staging.memory + (size_t)(chain - 1) * CONSNAP_PAGE_SIZE;
 }
 
-/* Add the first @bytes of @chain to @qiov, and zero the rest of it. */
-void consnap_staging_add_iov(uint32_t chain, size_t bytes, QEMUIOVector *qiov)
+/* The chain's owner needs no lock for this. */
+void consnap_staging_add_iov(uint32_t chain, QEMUIOVector *qiov)
 {
     for (; chain; chain = staging.next[chain]) {
-        uint8_t *page = consnap_staging_page(chain);
-        size_t length = MIN(bytes, CONSNAP_PAGE_SIZE);
-
-        if (length) {
-            qemu_iovec_add(qiov, page, length);
-        }
-        memset(page + length, 0, CONSNAP_PAGE_SIZE - length);
-        bytes -= length;
+        qemu_iovec_add(qiov, consnap_staging_page(chain), CONSNAP_PAGE_SIZE);
     }
 }
 

@@ -18,7 +18,7 @@ uint64_t consnap_staging_size(void);
 uint32_t consnap_staging_alloc(uint32_t bytes);
 void consnap_staging_free(uint32_t chain);
 void *consnap_staging_page(uint32_t chain);
-void consnap_staging_add_iov(uint32_t chain, size_t bytes, QEMUIOVector *qiov);
+void consnap_staging_add_iov(uint32_t chain, QEMUIOVector *qiov);
 uint64_t consnap_staging_used(void);
 uint64_t consnap_staging_end_epoch(void);
 /* Abandon the epoch, because a writer has found no room. */

@@ -12,6 +12,7 @@
 #include "qemu/timer.h"
 #include "compat.h"
 #include "record.h"
+#include "series.h"
 #include "staging.h"
 #include "state.h"
 #include "stream.h"
@@ -24,8 +25,10 @@ static struct {
     bool alive;
     bool hung_up;               /* atomic, for other threads set it */
     int64_t suspended_until;
-    uint8_t request[sizeof(uint64_t)];
+    uint64_t request[3];
     size_t request_fill;
+    uint64_t wanted_flags;      /* of an epoch that is asked for, or 0 */
+    ConsnapEpochId wanted_base;
 } stream;
 
 void consnap_stream_open(int fd)
@@ -57,25 +60,52 @@ bool consnap_stream_is_alive(void)
     return stream.alive;
 }
 
-/* All that the agent says here is how long to suspend active saving. */
+static size_t request_size(void)
+{
+    return stream.request_fill >= sizeof(uint64_t) &&
+           le64_to_cpu(stream.request[0]) & REQUEST_EPOCH ?
+           sizeof(stream.request) : sizeof(uint64_t);
+}
+
+static void note_request(void)
+{
+    uint64_t first = le64_to_cpu(stream.request[0]);
+
+    if (first & REQUEST_EPOCH) {
+        stream.wanted_flags = first;
+        stream.wanted_base.series = le64_to_cpu(stream.request[1]);
+        stream.wanted_base.number = le64_to_cpu(stream.request[2]);
+    } else {
+        stream.suspended_until = get_clock() + MIN(first, MAX_SUSPEND_NS);
+    }
+    stream.request_fill = 0;
+}
+
 static void read_requests(void)
 {
     while (stream.alive) {
-        ssize_t n = recv(stream.fd, stream.request + stream.request_fill,
-                         sizeof(stream.request) - stream.request_fill,
-                         MSG_DONTWAIT);
+        ssize_t n = recv(stream.fd,
+                         (uint8_t *)stream.request + stream.request_fill,
+                         request_size() - stream.request_fill, MSG_DONTWAIT);
 
         if (n <= 0) {
             stream.alive = n < 0 && (errno == EAGAIN || errno == EINTR);
             return;
         }
         stream.request_fill += n;
-        if (stream.request_fill == sizeof(stream.request)) {
-            stream.request_fill = 0;
-            stream.suspended_until =
-                get_clock() + MIN(ldq_le_p(stream.request), MAX_SUSPEND_NS);
+        if (stream.request_fill == request_size()) {
+            note_request();
         }
     }
+}
+
+uint64_t consnap_stream_take_request(ConsnapEpochId *base)
+{
+    uint64_t flags = stream.wanted_flags;
+
+    *base = stream.wanted_base;
+    stream.wanted_flags = 0;
+    return flags;
 }
 
 int64_t consnap_stream_suspended_ns(void)
@@ -180,17 +210,23 @@ void consnap_stream_send_end(ConsnapEpochEnd *end)
     send_visited(RECORD_END, v, &obj);
 }
 
+int consnap_stream_record_pages_locked(void)
+{
+    return consnap_series_asks_locked(REQUEST_LONG_RECORDS) ?
+           CONSNAP_LONG_PAGES : CONSNAP_BATCH_PAGES;
+}
+
 /* Both senders drop the lock while they send. */
 static void send_zeroes_locked(ConsnapRegion *r, uint32_t index)
 {
-    HBitmap *queue = r->queue[CONSNAP_QUEUE_ZERO];
+    ConsnapSet *queue = r->queue[CONSNAP_QUEUE_ZERO];
     uint64_t runs[CONSNAP_BATCH_PAGES][2];
     int64_t first = 0, length;
     uint32_t count = 0;
 
     while (count < ARRAY_SIZE(runs) &&
-           hbitmap_next_dirty_area(queue, first, r->units, INT64_MAX,
-                                   &first, &length)) {
+           consnap_set_next_run(queue, first, r->units, INT64_MAX,
+                                &first, &length)) {
         consnap_move_bits(queue, r->unacked, first, length);
         runs[count][0] = cpu_to_le64(first);
         runs[count++][1] = cpu_to_le64(length);
@@ -201,31 +237,39 @@ static void send_zeroes_locked(ConsnapRegion *r, uint32_t index)
     consnap_lock();
 }
 
-static void send_data_locked(ConsnapRegion *r, uint32_t index, HBitmap *queue)
+static void send_data_locked(ConsnapRegion *r, uint32_t index,
+                             ConsnapSet *queue)
 {
-    uint64_t units[CONSNAP_BATCH_PAGES];
-    uint32_t chains[CONSNAP_BATCH_PAGES];
+    bool in_parts = r->ops->parts_locked &&
+                    consnap_series_asks_locked(REQUEST_PARTS);
+    int most_pages = consnap_stream_record_pages_locked() -
+                     r->unit_size / CONSNAP_PAGE_SIZE;
+    uint64_t heads[CONSNAP_LONG_PAGES];
+    uint32_t chains[CONSNAP_LONG_PAGES];
     uint32_t count = 0;
     int64_t unit = 0;
     QEMUIOVector qiov;
 
-    qemu_iovec_init(&qiov, CONSNAP_BATCH_PAGES + 2);
+    /* The header and the heads come first, then an element for each page. */
+    qemu_iovec_init(&qiov, 2 + CONSNAP_BATCH_PAGES);
     qemu_iovec_add(&qiov, NULL, 0);
-    qemu_iovec_add(&qiov, units, 0);
+    qemu_iovec_add(&qiov, heads, 0);
 
-    while (count < CONSNAP_BATCH_SIZE / r->unit_size &&
-           (unit = hbitmap_next_dirty(queue, unit, INT64_MAX)) >= 0) {
-        hbitmap_reset(queue, unit, 1);
-        hbitmap_set(r->unacked, unit, 1);
-        units[count] = cpu_to_le64(unit);
+    while (qiov.niov - 2 <= most_pages &&
+           (unit = consnap_set_next(queue, unit, INT64_MAX)) >= 0) {
+        consnap_set_remove(queue, unit, 1);
+        consnap_set_add(r->unacked, unit, 1);
+        heads[count] = cpu_to_le64(in_parts ? unit << CONSNAP_CLUSTER_BLOCKS |
+                                              r->ops->parts_locked(r, unit)
+                                            : unit);
         chains[count] = r->staged[unit];
         r->staged[unit] = 0;
-        consnap_staging_add_iov(chains[count++], r->unit_size, &qiov);
+        consnap_staging_add_iov(chains[count++], &qiov);
     }
-    qiov.iov[1].iov_len = count * sizeof(units[0]);
+    qiov.iov[1].iov_len = count * sizeof(heads[0]);
 
     consnap_unlock();
-    send_record(RECORD_DATA, index, count, &qiov);
+    send_record(in_parts ? RECORD_PARTS : RECORD_DATA, index, count, &qiov);
     consnap_lock();
 
     while (count) {
@@ -242,7 +286,7 @@ bool consnap_stream_send_queued(ConsnapQueue queue)
 
     consnap_lock();
     CONSNAP_FOREACH_REGION(r) {
-        if (!hbitmap_empty(r->queue[queue])) {
+        if (!consnap_set_is_empty(r->queue[queue])) {
             if (queue == CONSNAP_QUEUE_ZERO) {
                 send_zeroes_locked(r, index);
             } else {
