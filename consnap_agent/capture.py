@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 
 from consnap_agent.conf import Settings
 from consnap_agent.engines import choice, screening
-from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
+from consnap_agent.engines.base import Data, End, Engine, Event, FineEvent, Patches, Zeroes
+from consnap_agent.errors import ConSnapError
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import Instant, Shape
 from consnap_agent.monitors.address import Address
@@ -18,11 +19,14 @@ from consnap_agent.store.writer import Writer
 from consnap_agent.units import MIB, SECOND
 
 Observer = Callable[[Event], None]
+FineObserver = Callable[[FineEvent], None]
 
 # Abandoned epochs may pile up this many times the VM's size before they are thrown away.
 _MAX_CARRIED = 3
 # An epoch this large is compressed quickly, unless it has to wait for the allowance anyway.
 _BULK_SIZE = 64 * MIB
+# Once so many in a row have overrun their interval, any epoch is, and with the fastest codec.
+_OVERRUNS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,14 +40,24 @@ class Epoch:
 
 @contextlib.contextmanager
 def attached(
-    address: Address, store: Store, settings: Settings
+    address: Address,
+    store: Store,
+    settings: Settings,
+    may_come_back: Callable[[], bool] = lambda: True,
 ) -> Iterator[tuple[Monitor, Engine]]:
     """Attach to a VM that has passed every check. The store is only read."""
     choice.check(settings)
     with contextlib.closing(address.connect()) as monitor:
         store.check_vm(monitor.identity())
-        with contextlib.closing(choice.attach(monitor, settings)) as engine:
+        engine = choice.attach(monitor, settings)
+        try:
             yield monitor, engine
+        finally:
+            # With no store, there is no point that a later agent could go on from.
+            linger = 0
+            with contextlib.suppress(ConSnapError):
+                linger = settings.linger if may_come_back() and store.exists() else 0
+            engine.leave(linger)
 
 
 class Capturer:
@@ -69,6 +83,7 @@ class Capturer:
         self._screen = screening.Screen(monitor)
         self._paced = True
         self._bulk = False
+        self._overruns = 0
         self._spend: Callable[[int], None] | None = None
         self._engine_shape: Shape | None = None
 
@@ -80,7 +95,7 @@ class Capturer:
 
     def take_point(
         self,
-        observe: Observer = lambda event: None,
+        observe: FineObserver = lambda event: None,
         *,
         stay_paused: bool = False,
         kind: Kind = Kind.TIMED,
@@ -97,6 +112,8 @@ class Capturer:
             # A longer time between two points is a gap in the history.
             point = self.writer.commit(started, max(3 * self.interval, SECOND), kind)
             self._flush.end_slice()
+            is_late = 0 < self.interval < time.monotonic_ns() - started
+            self._overruns = self._overruns + 1 if is_late else 0
             return dataclasses.replace(epoch, point=point)
 
         if epoch.instant:
@@ -114,20 +131,26 @@ class Capturer:
             return epoch
 
         # A guest too busy for a brief pause may be the very one that has to go back.
-        def run_on(event: Event) -> None:
+        def run_on(event: FineEvent) -> None:
             if isinstance(event, Instant) and event.run_state == "running":
                 self.monitor.execute("cont")
 
         return self._run_epoch(run_on, stay_paused=True)
 
-    def _run_epoch(self, observe: Observer, stay_paused: bool) -> Epoch:
+    def _is_held_back(self) -> bool:
+        return self._paced and self._flush.mode != FlushMode.OFF
+
+    def _run_epoch(self, observe: FineObserver, stay_paused: bool) -> Epoch:
         writer = self.writer
         writer.heal()
         self._flush.observe_guest(self.monitor.guest_io_bytes)
 
         instant, failure = None, None
-        for event in self.engine.capture(
-            writer.base_epoch, carry=writer.carrying, stay_paused=stay_paused
+        for event in self.engine.capture_finely(
+            writer.base_epoch,
+            carry=writer.carrying,
+            stay_paused=stay_paused,
+            paced=self._is_held_back(),
         ):
             observe(event)
             if isinstance(event, Instant):
@@ -142,10 +165,12 @@ class Capturer:
         if failure:
             raise failure
         assert isinstance(event, End)
+        if instant and writer.lost:
+            event = End("failed", writer.lost, event.counters)
         return Epoch(event, instant)
 
     def _completed(self, instant: Instant) -> Instant:
-        self._screen.check(instant.shape)
+        self._screen.check_if_due(instant)
         changed, self._engine_shape = instant.shape != self._engine_shape, instant.shape
         shape = instant.shape
         if definition := self.monitor.definition(changed):
@@ -154,16 +179,20 @@ class Capturer:
         taken_at = min(instant.taken_at, time.time_ns())
         return dataclasses.replace(instant, shape=shape, taken_at=taken_at)
 
-    def _store(self, event: Event) -> None:
+    def _store(self, event: FineEvent) -> None:
         if isinstance(event, Instant):
-            self._bulk = event.pending_bytes >= _BULK_SIZE
-            self.writer.begin(event)
+            is_behind = self._overruns >= _OVERRUNS
+            self._bulk = is_behind or event.pending_bytes >= _BULK_SIZE
+            self.writer.begin(event, is_behind=is_behind)
         elif isinstance(event, Zeroes):
             self.writer.put_zeroes(event.region, event.runs)
-        elif isinstance(event, Data):
+        elif isinstance(event, Data | Patches):
             started = time.monotonic_ns()
-            quick = self._bulk and not (self._paced and self._flush.mode != FlushMode.OFF)
-            size = self.writer.put(event.region, event.units, event.rows, quick=quick)
+            quick = self._bulk and not self._is_held_back()
+            if isinstance(event, Data):
+                size = self.writer.put(event.region, event.units, event.rows, quick=quick)
+            else:
+                size = self.writer.put_patches(event.region, event.blocks, event.rows, quick=quick)
             if self._spend:
                 self._spend(size)
             if event.region.kind == "disk" and self._flush.mode == FlushMode.ADAPTIVE:

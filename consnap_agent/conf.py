@@ -16,6 +16,7 @@ from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.reclaim.retention import Retention
 
 AUTOMATIC = "auto"
+_LEAST_DEFAULT_STAGING = 128 * units.MIB
 
 _OPTIONS: dict[str, list[cfg.Opt]] = {
     "protection": [
@@ -28,6 +29,12 @@ _OPTIONS: dict[str, list[cfg.Opt]] = {
             "reconnect",
             help="How long to wait for a QEMU that has gone away to come back, up to 1y. By "
             "default 5s for a QMP socket, and for a domain as long as it is defined.",
+        ),
+        cfg.StrOpt(
+            "linger",
+            default="10m",
+            help="How long QEMU goes on tracking changes once its agent has stopped or died, up "
+            "to 1d. An agent that comes back within that time need not read the whole VM again.",
         ),
         cfg.StrOpt(
             "retain",
@@ -54,9 +61,9 @@ _OPTIONS: dict[str, list[cfg.Opt]] = {
         ),
         cfg.StrOpt(
             "staging",
-            default="128MiB",
             help="The most memory in QEMU for data that is saved but not yet stored, from 4MiB "
-            "to 1TiB. Only what is in use is resident.",
+            "to 1TiB. Only what is in use is resident. By default an eighth of the guest's RAM, "
+            "but from 128MiB to 16GiB.",
         ),
         cfg.StrOpt(
             "copy_ahead",
@@ -117,6 +124,14 @@ class Settings:
     userfaultfd: int | None = None
     # Under Nova, the folder of `turns`
     turns: str | None = None
+    linger: int = 10 * units.MINUTE
+    # Whether neither `staging` nor `copy_ahead` was given
+    staging_follows_guest: bool = False
+
+    def has_default_staging(self) -> bool:
+        """Not if a program has replaced either size since."""
+        least = _LEAST_DEFAULT_STAGING
+        return self.staging_follows_guest and (self.staging, self.copy_ahead) == (least, least // 2)
 
     def flush_controller(self) -> FlushController:
         return FlushController(
@@ -184,6 +199,8 @@ def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
     def optional(name: str, parse: Callable[[str], int], low: str, high: str) -> int | None:
         return value(name, parse, low, high) if name in text else None
 
+    staging_follows_guest = not text.keys() & {"staging", "copy_ahead"}
+    text.setdefault("staging", f"{_LEAST_DEFAULT_STAGING}B")
     staging = value("staging", units.parse_size, "4MiB", "1TiB")
     text.setdefault("copy_ahead", f"{staging // 2}B")
     return Settings(
@@ -200,4 +217,6 @@ def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
         slice=value("slice", units.parse_size, "4KiB", "1GiB"),
         floor=float(text["floor"]),
         backend=text["backend"],
+        linger=value("linger", units.parse_duration, "0s", "1d"),
+        staging_follows_guest=staging_follows_guest,
     )

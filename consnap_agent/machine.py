@@ -20,13 +20,22 @@ PAGE_SIZE = 4 * KIB
 CLUSTER_SIZE = 64 * KIB
 MAX_DEVICE_STATE = 256 * MIB
 MAX_REGIONS = 1024
-# 512 GiB of RAM, or 8 TiB of disks. The writer keeps 44 bytes for each unit in use.
+# For store format 1, engine protocol 1 and the stock engine: 512 GiB of RAM, or 8 TiB of disks
 MAX_UNITS = 2**27
+# For the later ones, whose cost follows the units in use: 12 TiB of RAM, or 192 TiB of disks
+MAX_SPARSE_UNITS = 3 * 2**30
 # All that an x86-64 processor can address
 _MAX_RAM = 2**52
 
 # A disk's name becomes a file's, and a RAM block's goes into a migration stream.
 _NAMES = {"disk": r"[\w#][\w#.-]{0,199}", "ram": r"[ -~]{1,255}", "devices": "devices"}
+
+
+def units_of_runs(runs: Indexes) -> Indexes:
+    """From rows of (first, count)."""
+    firsts, counts = runs.T
+    skipped = np.repeat(firsts - np.cumsum(counts) + counts, counts)
+    return np.asarray(skipped + np.arange(counts.sum()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,14 +80,14 @@ class TooLarge(Unsupported, ValueError):
         )
 
 
-def excess(regions: Sequence[Region]) -> str | None:
+def excess(regions: Sequence[Region], max_units: int = MAX_UNITS) -> str | None:
     """Return the cause and the remedy, if this RAM and these disks are beyond the limits."""
     if len(regions) >= MAX_REGIONS:
         return (
             f"it has {len(regions)} RAM blocks and disks, and the limit is {MAX_REGIONS - 1}; "
             "detach some disks"
         )
-    room = MAX_UNITS - DEVICES.units
+    room = max_units - DEVICES.units
     if sum(region.units for region in regions) <= room:
         return None
     ram = sum(region.size for region in regions if region.kind == "ram")
@@ -114,8 +123,11 @@ class Shape:
             raise ValueError("two regions have one name")
         if DEVICES not in self.regions:
             raise ValueError("no region holds the devices")
-        if found := excess([region for region in self.regions if region != DEVICES]):
+        if found := self.excess(MAX_SPARSE_UNITS):
             raise TooLarge(f"cannot protect this VM: {found}")
+
+    def excess(self, max_units: int) -> str | None:
+        return excess([region for region in self.regions if region != DEVICES], max_units)
 
     @classmethod
     def of(cls, regions: Iterable[Region], **fields: Any) -> Self:

@@ -7,7 +7,7 @@ import statistics
 import time
 from typing import Self
 
-from consnap_agent.engines.base import Data, Event, Zeroes
+from consnap_agent.engines.base import Data, FineEvent, Patches, Zeroes
 from consnap_agent.machine import Instant
 from consnap_agent.store import documents, names
 from consnap_agent.store.backend import Backend
@@ -85,11 +85,11 @@ class Meter:
         self._recent.clear()
         self._progress.achieved_interval = 0
 
-    def count_event(self, event: Event) -> None:
+    def count_event(self, event: FineEvent) -> None:
         progress = self._progress
         if isinstance(event, Instant):
             progress.epoch_bytes_done, progress.epoch_bytes = 0, event.pending_bytes
-        elif isinstance(event, Data | Zeroes):
+        elif isinstance(event, Data | Patches | Zeroes):
             progress.epoch_bytes_done += event.size
 
     def count_point(self, point: Point) -> None:

@@ -11,7 +11,7 @@ from consnap_agent import on_demand, phases
 from consnap_agent.capture import attached
 from consnap_agent.conf import Settings
 from consnap_agent.engines import choice
-from consnap_agent.engines.base import Engine, Event
+from consnap_agent.engines.base import Engine, FineEvent
 from consnap_agent.errors import Cause, MonitorError, Unsupported
 from consnap_agent.machine import Instant
 from consnap_agent.monitors.address import Address
@@ -55,10 +55,16 @@ class Protection:
         self._recorder = Recorder(store, self._flush, self.progress)
         self._reclaimer = BackgroundReclaimer(store, settings, self._flush, self.progress)
         self._stop_at = math.inf
+        self._may_come_back = True
 
     def stop(self) -> None:
         """Safe in a signal handler, and from another thread. A rewind is finished first."""
         self._inbox.post(Stop())
+
+    def end(self) -> None:
+        """As `stop`, but for good: QEMU stops tracking changes at once."""
+        self._may_come_back = False
+        self.stop()
 
     def adjust(self, settings: Settings) -> None:
         """Take on another interval and allowance."""
@@ -114,7 +120,9 @@ class Protection:
         reconnection = Reconnection(self._address, self._settings.reconnect)
         while True:
             try:
-                with attached(self._address, self._store, self._settings) as (monitor, engine):
+                with attached(
+                    self._address, self._store, self._settings, lambda: self._may_come_back
+                ) as (monitor, engine):
                     self._choose_interval(engine)
                     if engine.name != self.progress.engine:
                         self.progress.engine = engine.name
@@ -169,7 +177,7 @@ class Protection:
             return self._recorder.room.holds_what_is_wanted()
         return self.progress.cause in PASSING
 
-    def _observe(self, event: Event) -> None:
+    def _observe(self, event: FineEvent) -> None:
         self._reporter.meter.count_event(event)
         # A first point may take hours, and is not to be blamed for them on what held it up before.
         if isinstance(event, Instant) and not self.progress.points and self._is_trouble_over():

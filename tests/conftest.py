@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.data_paths import using_data_path
 from tests.guest.boots import Boots
 from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_img, qemu_versions
 
@@ -87,3 +88,10 @@ def hard_working_vm(folder, new_vm):
     vm.run("workload trim /dev/vda 2 0 && workload trim /dev/vdb 2 0")
     vm.start_network_load()
     return vm
+
+
+@pytest.fixture
+def data_path(request):
+    """For this process, and the commands that it runs."""
+    with using_data_path(request.param):
+        yield

@@ -22,7 +22,7 @@ if ((${#missing[@]})); then
         apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
 fi
 
-wanted=$({ pwd && cat setup.cfg ./*requirements.txt; } | sha256sum)
+wanted=$({ pwd && cat setup.{cfg,py} ./*requirements.txt consnap_agent/datapath/c/*; } | sha256sum)
 if [[ $(cat .venv/installed 2>/dev/null) != "$wanted" ]]; then
     echo "Installing the Python packages into .venv" >&2
     /usr/bin/python3 -m venv .venv

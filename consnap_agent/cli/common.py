@@ -55,7 +55,8 @@ SETTINGS = {
     "max_size": ("SIZE", "drop the oldest points that are not pinned to stay below this"),
     "io_limit": ("RATE", "bytes a second for the guest's disk I/O and its protection, as 60MB"),
     "flush_mode": ("MODE", "adaptive (the default with --io-limit), fixed or off"),
-    "staging": ("SIZE", "the most memory in QEMU for unstored data (default: 128MiB)"),
+    "staging": ("SIZE", "the most memory in QEMU for unstored data (default: by the guest's RAM)"),
+    "linger": ("DURATION", "how long QEMU tracks changes for the next agent (default: 10m)"),
     "reconnect": ("DURATION", "how long to wait for a QEMU that has gone away"),
     "engine": ("NAME", "cow (the patched QEMU's), stock, or by default the best that QEMU has"),
     "spool": ("FOLDER", "where the stock engine has QEMU write each point (default: /var/tmp)"),
@@ -93,6 +94,10 @@ class Command(command.Command):
         self.add_common_arguments(parser)
         self.add_arguments(parser)
         return parser
+
+    def get_epilog(self) -> str:
+        """cliff's own reads the metadata of every installed package, to name this one."""
+        return ""
 
     def add_common_arguments(self, parser: argparse.ArgumentParser) -> None:
         """For those that a kind of command shares."""

@@ -5,7 +5,16 @@ from collections.abc import Callable
 
 from consnap_agent import patched_qemu
 from consnap_agent.cli import common
-from consnap_agent.doctor import agent, findings, kernel, libvirt, qemu, store, userfaultfd
+from consnap_agent.doctor import (
+    agent,
+    data_path,
+    findings,
+    kernel,
+    libvirt,
+    qemu,
+    store,
+    userfaultfd,
+)
 from consnap_agent.errors import ConSnapError
 
 
@@ -36,6 +45,7 @@ def _checks(args: argparse.Namespace) -> dict[str, Callable[[], str]]:
             _skip("as --no-libvirt asks") if args.no_libvirt else libvirt.check(binary)
         ),
         "store": check_store,
+        "data-path": data_path.check,
     }
 
 

@@ -15,12 +15,20 @@ from consnap_agent import allocator
 from consnap_agent.errors import ConSnapError, InvalidValue
 
 
+class _Commands(commandmanager.CommandManager):
+    def load_commands(self, namespace: str) -> None:
+        """cliff's own imports every command, and a restore would wait for that."""
+        self.group_list.append(namespace)
+        for entry_point in metadata.entry_points(group=namespace):
+            self.commands[entry_point.name.replace("_", " ")] = entry_point
+
+
 class _App(app.App):
     def __init__(self) -> None:
         super().__init__(
             description="A rewind button for virtual machines.",
             version=metadata.version("consnap"),
-            command_manager=commandmanager.CommandManager("consnap.commands"),
+            command_manager=_Commands("consnap.commands"),
             deferred_help=True,
         )
 
@@ -44,6 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # So that a command that is told to end still removes its partial files.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     allocator.keep_batches_resident()
+    # NumPy would start a spinning thread for each core, for algebra that is never done here.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         status: int = _App().run(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()

@@ -9,7 +9,16 @@ from typing import ClassVar, Self
 import numpy as np
 
 from consnap_agent.conf import Settings
-from consnap_agent.machine import Bytes, EpochId, Indexes, Instant, Region, Shape
+from consnap_agent.machine import (
+    PAGE_SIZE,
+    Bytes,
+    EpochId,
+    Indexes,
+    Instant,
+    Region,
+    Shape,
+    units_of_runs,
+)
 from consnap_agent.monitors.base import Monitor
 
 
@@ -41,13 +50,32 @@ class Zeroes:
 
     @property
     def units(self) -> Indexes:
-        firsts, counts = self.runs.T
-        skipped = np.repeat(firsts - np.cumsum(counts) + counts, counts)
-        return np.asarray(skipped + np.arange(counts.sum()))
+        return units_of_runs(self.runs)
 
     @property
     def size(self) -> int:
         return int(self.runs[:, 1].sum()) * self.region.unit_size
+
+
+@dataclasses.dataclass(frozen=True)
+class Patches:
+    """Parts of a disk's clusters, whose other blocks are as the caller has them.
+
+    A block has the size of a page. `blocks` numbers them through the disk, in ascending order.
+    The rows are valid only until the next event.
+    """
+
+    region: Region
+    blocks: Indexes
+    rows: Bytes
+
+    @property
+    def units(self) -> Indexes:
+        return np.unique(self.blocks // (self.region.unit_size // PAGE_SIZE))
+
+    @property
+    def size(self) -> int:
+        return self.rows.nbytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +93,8 @@ class Quiet:
 
 
 Event = Instant | Data | Zeroes | End | Quiet
+# Only for a caller that has asked for patches
+FineEvent = Event | Patches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,6 +138,20 @@ class Engine(abc.ABC):
         abandoned epochs have delivered since `base`. A caller that stops early must close.
         """
 
+    def capture_finely(
+        self,
+        base: EpochId | None,
+        *,
+        carry: bool = False,
+        stay_paused: bool = False,
+        paced: bool = False,
+    ) -> Iterator[FineEvent]:
+        """As `capture`, but a cluster of which little has changed may come as Patches.
+
+        An event may hold several MiB, unless the caller means to pace the epoch.
+        """
+        return self.capture(base, carry=carry, stay_paused=stay_paused)
+
     @abc.abstractmethod
     def suspend(self, duration: int) -> None:
         """Hold back the active save thread, but not what the guest's writes save."""
@@ -130,3 +174,7 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def close(self) -> None:
         """Detach, and leave the VM as if it had never been protected."""
+
+    def leave(self, linger: int) -> None:
+        """As `close`, but changes may stay tracked for so long, for an agent that comes back."""
+        self.close()

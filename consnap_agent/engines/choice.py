@@ -2,9 +2,10 @@
 
 from consnap_agent import plugins
 from consnap_agent.conf import AUTOMATIC, Settings
-from consnap_agent.engines import screening
+from consnap_agent.engines import cow, screening
 from consnap_agent.engines.base import Ability, Engine
 from consnap_agent.errors import CommandError, Unsupported
+from consnap_agent.machine import MAX_SPARSE_UNITS, MAX_UNITS
 from consnap_agent.monitors.base import Monitor
 
 
@@ -13,18 +14,21 @@ def check(settings: Settings) -> None:
         plugins.load("engine", settings.engine)
 
 
-def _best(monitor: Monitor) -> str:
+def _protocol(monitor: Monitor) -> int:
+    """0 for an unpatched QEMU."""
     try:
-        monitor.execute("query-consnap")
+        return cow.protocol_of(monitor.execute("query-consnap"))
     except CommandError:
-        return "stock"
-    return "cow"
+        return 0
 
 
 def attach(monitor: Monitor, settings: Settings) -> Engine:
-    if obstacle := screening.obstacle(monitor):
+    protocol, name = _protocol(monitor), settings.engine
+    if name == AUTOMATIC:
+        name = "cow" if protocol else "stock"
+    is_sparse = name == "cow" and protocol > 1
+    if obstacle := screening.obstacle(monitor, MAX_SPARSE_UNITS if is_sparse else MAX_UNITS):
         raise Unsupported(f"cannot protect this VM: {obstacle}")
-    name = _best(monitor) if settings.engine == AUTOMATIC else settings.engine
     engine: Engine = plugins.load("engine", name)(monitor, settings)
     return engine
 

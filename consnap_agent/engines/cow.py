@@ -11,22 +11,39 @@ from typing import Any
 
 from consnap_agent.conf import Settings
 from consnap_agent.engines import cow_stream
-from consnap_agent.engines.base import Ability, Data, Engine, EngineState, Event, Zeroes
-from consnap_agent.engines.untrusted import checked
+from consnap_agent.engines.base import (
+    Ability,
+    Data,
+    Engine,
+    EngineState,
+    Event,
+    FineEvent,
+    Quiet,
+    Zeroes,
+)
+from consnap_agent.engines.cow_stream import Request
+from consnap_agent.engines.untrusted import checked, typed
 from consnap_agent.errors import CommandError, ConSnapError, NoEngine, RewindFailed, Unsupported
 from consnap_agent.machine import EpochId, Shape
 from consnap_agent.monitors.base import Monitor
-from consnap_agent.units import MILLISECOND
+from consnap_agent.units import GIB, MILLISECOND
 
+# Every engine speaks the first, and the later ones only add to it.
 PROTOCOL = 1
+LATEST_PROTOCOL = 2
 USERFAULTFD_DEVICE = "/dev/userfaultfd"
 
 _DEFAULT_INTERVAL = 100 * MILLISECOND
 _QUIET_SECONDS = 0.1
-_SOCKET_BUFFER = 2**20
+_SILENCES_BEFORE_ASKING = 30
+_FINE_EPOCH = int(Request.EPOCH | Request.PARTS)
+_SOCKET_BUFFER = 2**21
 _SO_SNDBUFFORCE = 32
 # How long QEMU may take to clean up after an agent
 _CLEANUP_SECONDS = 3.0
+# By default the staging memory is this part of the guest's, within bounds.
+_STAGING_DIVISOR = 8
+_MAX_DEFAULT_STAGING = 16 * GIB
 
 
 def _socket_pair() -> tuple[socket.socket, socket.socket]:
@@ -38,6 +55,12 @@ def _socket_pair() -> tuple[socket.socket, socket.socket]:
         except PermissionError:
             end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
     return pair
+
+
+def protocol_of(info: dict[str, Any]) -> int:
+    """The latest that both speak, from the answer to `query-consnap`."""
+    with checked():
+        return min(typed(info.get("latest-protocol", PROTOCOL), int), LATEST_PROTOCOL)
 
 
 class CowEngine(Engine):
@@ -74,9 +97,22 @@ class CowEngine(Engine):
                 f"this QEMU's engine speaks protocol {info['protocol']!r}, not {PROTOCOL}; "
                 "use a QEMU and an agent from the same release"
             )
+        self._protocol = protocol_of(info)
+
+    def _staging(self, settings: Settings) -> tuple[int, int]:
+        if not settings.has_default_staging():
+            return settings.staging, settings.copy_ahead
+        with checked():
+            ram = sum(self._monitor.execute("query-memory-size-summary").values())
+            size = max(min(ram // _STAGING_DIVISOR, _MAX_DEFAULT_STAGING), settings.staging)
+        return size, size // 2
 
     def attach_arguments(self, settings: Settings) -> dict[str, Any]:
-        return {"staging-size": settings.staging, "copy-ahead-size": settings.copy_ahead}
+        staging, copy_ahead = self._staging(settings)
+        arguments = {"staging-size": staging, "copy-ahead-size": copy_ahead}
+        if self._protocol > 1:
+            arguments["linger-ms"] = settings.linger // MILLISECOND
+        return arguments
 
     def _attach(self, stream: socket.socket, settings: Settings) -> None:
         arguments = self.attach_arguments(settings) | {"stream": "consnap-stream"}
@@ -105,10 +141,38 @@ class CowEngine(Engine):
         self._monitor.execute("consnap-capture", arguments)
         return self._reader.epoch()
 
-    def suspend(self, duration: int) -> None:
+    def capture_finely(
+        self,
+        base: EpochId | None,
+        *,
+        carry: bool = False,
+        stay_paused: bool = False,
+        paced: bool = False,
+    ) -> Iterator[FineEvent]:
+        # A subclass that has its own way of capturing must not be bypassed.
+        if self._protocol == 1 or type(self).capture is not CowEngine.capture:
+            return self.capture(base, carry=carry, stay_paused=stay_paused)
+        flags = _FINE_EPOCH | carry * Request.CARRY | stay_paused * Request.STAY_PAUSED
+        self._send(cow_stream.request(flags | (not paced) * Request.LONG_RECORDS, base))
+        return self._minding_the_monitor(self._reader.fine_epoch())
+
+    def _minding_the_monitor(self, events: Iterator[FineEvent]) -> Iterator[FineEvent]:
+        """The stream is silent if QEMU hangs, where a command would fail in the end."""
+        for silences, event in enumerate(events, 1):
+            yield event
+            if not isinstance(event, Quiet):
+                break
+            if not silences % _SILENCES_BEFORE_ASKING:
+                self._monitor.execute("query-consnap")
+        yield from events
+
+    def _send(self, request: bytes) -> None:
         # A QEMU that has gone shows in the next read.
         with contextlib.suppress(OSError):
-            self._socket.sendall(struct.pack("<Q", duration))
+            self._socket.sendall(request)
+
+    def suspend(self, duration: int) -> None:
+        self._send(struct.pack("<Q", min(duration, Request.EPOCH - 1)))
 
     def describe(self) -> Shape:
         try:
@@ -146,8 +210,18 @@ class CowEngine(Engine):
             raise RewindFailed(end.reason)
 
     def close(self) -> None:
+        self._detach({})
+
+    def leave(self, linger: int) -> None:
+        # Protocol 1 would track for ever.
+        if self._protocol == 1 or linger < MILLISECOND:
+            self.close()
+        else:
+            self._detach({"linger-ms": linger // MILLISECOND})
+
+    def _detach(self, arguments: dict[str, Any]) -> None:
         with self._socket, contextlib.suppress(ConSnapError, OSError):
-            self._monitor.execute("consnap-detach")
+            self._monitor.execute("consnap-detach", arguments)
             deadline = time.monotonic() + _CLEANUP_SECONDS
             self._socket.settimeout(_CLEANUP_SECONDS)
             while self._socket.recv(2**20) and time.monotonic() < deadline:

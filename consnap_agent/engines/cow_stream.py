@@ -4,16 +4,18 @@ import enum
 import json
 import struct
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from consnap_agent.engines.base import Data, End, Event, Quiet, Zeroes
+from consnap_agent.engines.base import Data, End, Event, FineEvent, Patches, Quiet, Zeroes
 from consnap_agent.engines.untrusted import checked, text, typed
 from consnap_agent.errors import MonitorError
 from consnap_agent.formats import require
 from consnap_agent.machine import (
+    CLUSTER_SIZE,
     MAX_DEVICE_STATE,
+    PAGE_SIZE,
     EpochId,
     Indexes,
     Instant,
@@ -25,7 +27,10 @@ from consnap_agent.units import KIB, MIB
 
 HEADER = struct.Struct("<4I")
 MAX_COUNT = 256
-_BUFFER_SIZE = MIB + 8 * MAX_COUNT
+_BLOCKS = CLUSTER_SIZE // PAGE_SIZE
+# The pages or blocks of a record, in an epoch that was asked for long ones
+_LONG_COUNT = 1008
+_BUFFER_SIZE = (8 + PAGE_SIZE) * _LONG_COUNT
 # The year 2116: adding a retention's longest age to it must not overflow.
 _MAX_NUMBER = 2**62
 
@@ -37,6 +42,19 @@ class Record(enum.IntEnum):
     DATA = 4
     ZERO = 5
     END = 6
+    PARTS = 7
+
+
+class Request(enum.IntFlag):
+    CARRY = 1
+    STAY_PAUSED = 2
+    PARTS = 4
+    LONG_RECORDS = 8
+    EPOCH = 2**63
+
+
+def request(flags: int, base: EpochId | None) -> bytes:
+    return struct.pack("<3Q", flags, *((base.series, base.number) if base else (0, 0)))
 
 
 _MAX_LENGTH: dict[int, int] = {
@@ -46,6 +64,7 @@ _MAX_LENGTH: dict[int, int] = {
     Record.DATA: _BUFFER_SIZE,
     Record.ZERO: 16 * MAX_COUNT,
     Record.END: 16 * KIB,
+    Record.PARTS: _BUFFER_SIZE,
 }
 
 
@@ -101,14 +120,21 @@ class StreamReader:
     def __init__(self, receive: Callable[[memoryview], int], qemu_version: str) -> None:
         self._receive = receive
         self._qemu_version = qemu_version
-        self._buffer = memoryview(bytearray(_BUFFER_SIZE))
+        self._buffer = np.empty(_BUFFER_SIZE, np.uint8).data
         self._described: tuple[object, Shape] | None = None
         # As the latest epoch numbered them
         self.regions: list[Region] = []
 
     def epoch(self) -> Iterator[Event]:
+        return cast(Iterator[Event], self._checked_epoch(Record.DATA))
+
+    def fine_epoch(self) -> Iterator[FineEvent]:
+        """For an epoch that was asked for parts of clusters."""
+        return self._checked_epoch(Record.DATA, Record.PARTS)
+
+    def _checked_epoch(self, *with_data: Record) -> Iterator[FineEvent]:
         with checked():
-            yield from self._epoch()
+            yield from self._epoch(*with_data)
 
     def answer(self) -> End:
         """Read the end of a load."""
@@ -146,7 +172,7 @@ class StreamReader:
         require(length <= _MAX_LENGTH[kind], f"a record of type {kind} is too long")
         return kind, region, count, (yield from self._read(length))
 
-    def _epoch(self) -> Iterator[Event]:
+    def _epoch(self, *with_data: Record) -> Iterator[FineEvent]:
         kind, _, _, payload = yield from self._record(Record.BEGIN, Record.END)
         if kind == Record.END:
             end = self._end(payload)
@@ -172,18 +198,23 @@ class StreamReader:
         allowance = [region.units for region in self.regions]
         while True:
             kind, index, count, payload = yield from self._record(
-                Record.DATA, Record.ZERO, Record.END
+                *with_data, Record.ZERO, Record.END
             )
             if kind == Record.END:
                 yield self._end(payload)
                 return
             require(index < len(allowance), "no such region")
-            require(0 < count <= MAX_COUNT, "a count is out of range")
-            parse = self._data if kind == Record.DATA else self._zeroes
-            event, total = parse(self.regions[index], count, payload)
-            allowance[index] -= total
+            require(0 < count <= _LONG_COUNT, "a count is out of range")
+            region, events = self.regions[index], list[FineEvent]()
+            if kind == Record.PARTS:
+                events += self._parts(region, count, payload)
+            else:
+                parse = self._data if kind == Record.DATA else self._zeroes
+                event, count = parse(region, count, payload)
+                events.append(event)
+            allowance[index] -= count
             require(allowance[index] >= 0, "more units than the region has")
-            yield event
+            yield from events
 
     def _shape(self, machine: Any, preamble: bytes) -> Shape:
         if not self._described or self._described[0] != (machine, preamble):
@@ -204,6 +235,31 @@ class StreamReader:
         require(units[-1] < region.units, "a unit is out of range")
         rows = np.frombuffer(payload[8 * count :], np.uint8).reshape(count, -1)
         return Data(region, units, rows), count
+
+    @staticmethod
+    def _parts(region: Region, count: int, payload: memoryview) -> Iterator[Data | Patches]:
+        require(region.unit_size == CLUSTER_SIZE, "only clusters have parts")
+        require(len(payload) > 8 * count, "data has the wrong length")
+        heads = np.frombuffer(payload[: 8 * count], "<u8")
+        units = (heads >> np.uint64(_BLOCKS)).astype(np.int64)
+        require((units[1:] > units[:-1]).all(), "units are out of order")
+        require(units[-1] < region.units, "a unit is out of range")
+        masks = heads.view(np.uint8).reshape(count, 8)[:, : _BLOCKS // 8]
+        is_sent = np.unpackbits(masks, axis=1, bitorder="little")
+        sizes = is_sent.sum(axis=1, dtype=np.int64)
+        require(sizes.all(), "a cluster has no parts")
+        require(len(payload) == 8 * count + PAGE_SIZE * sizes.sum(), "data has the wrong length")
+
+        rows, is_whole = np.frombuffer(payload[8 * count :], np.uint8), sizes == _BLOCKS
+        if is_whole.all():
+            yield Data(region, units, rows.reshape(count, -1))
+            return
+        which, within = is_sent.nonzero()
+        blocks, rows = units[which] * _BLOCKS + within, rows.reshape(-1, PAGE_SIZE)
+        if is_whole.any():
+            yield Data(region, units[is_whole], rows[is_whole[which]].reshape(-1, CLUSTER_SIZE))
+            blocks, rows = blocks[~is_whole[which]], rows[~is_whole[which]]
+        yield Patches(region, blocks, rows)
 
     def _zeroes(self, region: Region, count: int, payload: memoryview) -> tuple[Event, int]:
         require(len(payload) == 16 * count, "runs have the wrong length")

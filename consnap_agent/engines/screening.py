@@ -1,6 +1,7 @@
 """What the agent refuses under every engine, because QEMU cannot see it or need not care."""
 
 import re
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,11 +10,13 @@ from consnap_agent.engines import dm_crypt
 from consnap_agent.engines.stock import disks, jobs
 from consnap_agent.engines.untrusted import checked, text
 from consnap_agent.errors import Unsupported
-from consnap_agent.machine import PAGE_SIZE, Region, Shape
+from consnap_agent.machine import PAGE_SIZE, Instant, Region, Shape
 from consnap_agent.monitors.base import Monitor
 
 # QEMU opens a block device with this driver alone.
 _HOST_DEVICE = "host_device"
+# Asking costs as much as a small epoch.
+_PERIOD_SECONDS = 2
 
 
 def _device_nodes(monitor: Monitor) -> set[str]:
@@ -73,25 +76,26 @@ def _decryption_obstacle(monitor: Monitor) -> str | None:
     return None
 
 
-def _size_obstacle(monitor: Monitor) -> str | None:
+def _size_obstacle(monitor: Monitor, max_units: int) -> str | None:
     size = sum(monitor.execute("query-memory-size-summary").values())
     ram = Region("ram", "ram", size - size % PAGE_SIZE, PAGE_SIZE)
-    return machine.excess([ram, *(disk.region for disk in disks.find(monitor))])
+    return machine.excess([ram, *(disk.region for disk in disks.find(monitor))], max_units)
 
 
-def obstacle(monitor: Monitor) -> str | None:
+def obstacle(monitor: Monitor, max_units: int = machine.MAX_UNITS) -> str | None:
     """Return the cause and the remedy, if the VM must not be captured."""
     with checked():
-        found = _size_obstacle(monitor) or _decryption_obstacle(monitor)
+        found = _size_obstacle(monitor, max_units) or _decryption_obstacle(monitor)
         return found and text(found)
 
 
 class Screen:
-    """Looks again at each instant, for a hot-plug or a pivot may have brought another disk."""
+    """Looks again and again, for a hot-plug or a pivot may have brought another disk."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._passed: tuple[set[str], tuple[Region, ...]] | None = None
+        self._due = 0.0
 
     def check(self, shape: Shape) -> None:
         """Call it before anything of the instant is stored."""
@@ -101,3 +105,15 @@ class Screen:
             if is_new and (found := _decryption_obstacle(self._monitor)):
                 raise Unsupported(f"cannot protect this VM: {text(found)}")
             self._passed = nodes, shape.regions
+
+    def check_if_due(self, instant: Instant) -> None:
+        """A new or replaced disk is sent whole, so a small epoch of the same disks has none."""
+        now, regions = time.monotonic(), instant.shape.regions
+        if (
+            now >= self._due
+            or not self._passed
+            or regions != self._passed[1]
+            or any(r.kind == "disk" and r.size <= instant.pending_bytes for r in regions)
+        ):
+            self.check(instant.shape)
+            self._due = now + _PERIOD_SECONDS

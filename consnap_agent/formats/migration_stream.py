@@ -43,6 +43,25 @@ def _counted(name: str) -> bytes:
     return bytes([len(name)]) + name.encode()
 
 
+class PageRecords:
+    """Pages as a stream has them. `rows` is to be filled where it lies, which saves a copy."""
+
+    def __init__(
+        self,
+        pages: Indexes,
+        flag: Flag = Flag.PAGE,
+        allocate: Callable[[int], Bytes] = lambda size: np.empty(size, np.uint8),
+    ) -> None:
+        width = 8 + (PAGE_SIZE if flag == Flag.PAGE else 1)
+        records = allocate(len(pages) * width).reshape(-1, width)
+        # The first page names its block, and the rest refer back to it.
+        addresses = pages * PAGE_SIZE | int(flag)
+        addresses[1:] |= int(Flag.SAME_BLOCK)
+        records[:, :8] = addresses.astype(">u8").view(np.uint8).reshape(-1, 8)
+        self.rows: Bytes = records[:, 8:]
+        self.data = records.reshape(-1).data
+
+
 class StreamWriter:
     """A page that is left out stays as the QEMU that loads the stream has it."""
 
@@ -56,24 +75,21 @@ class StreamWriter:
         for block in blocks:
             write(_counted(block.name) + struct.pack(">Q", block.size))
 
-    def _add(self, block: Region, pages: Indexes, flag: Flag, contents: Bytes) -> None:
-        """The first page names its block, and the rest refer back to it."""
-        records = np.empty((len(pages), 8 + contents.shape[1]), np.uint8)
-        addresses = pages * PAGE_SIZE | int(flag)
-        addresses[1:] |= int(Flag.SAME_BLOCK)
-        records[:, :8] = addresses.astype(">u8").view(np.uint8).reshape(-1, 8)
-        records[:, 8:] = contents
-        data = records.reshape(-1).data
-        self._write(bytes(data[:8]) + _counted(block.name))
-        self._write(data[8:])
+    def add_records(self, block: Region, records: PageRecords, write: Write | None = None) -> None:
+        """`write` is another way into the same stream, for the records' own memory."""
+        self._write(bytes(records.data[:8]) + _counted(block.name))
+        (write or self._write)(records.data[8:])
 
     def add(self, block: Region, pages: Indexes, rows: Bytes) -> None:
-        self._add(block, pages, Flag.PAGE, rows)
+        records = PageRecords(pages)
+        records.rows[:] = rows
+        self.add_records(block, records)
 
     def add_zeroes(self, block: Region, pages: Indexes) -> None:
         for start in range(0, len(pages), _ZERO_BATCH):
-            batch = pages[start : start + _ZERO_BATCH]
-            self._add(block, batch, Flag.ZERO, np.zeros((1, 1), np.uint8))
+            records = PageRecords(pages[start : start + _ZERO_BATCH], Flag.ZERO)
+            records.rows[:] = 0
+            self.add_records(block, records)
 
     def finish(self, devices: bytes) -> None:
         """`devices` ends with the stream's end mark."""

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
 import numpy as np
+import numpy.typing as npt
 
 from consnap_agent.machine import CLUSTER_SIZE, Bytes, Indexes
 
@@ -29,8 +30,8 @@ class ImageWriter:
 
     def __init__(self, file: BinaryIO, size: int, cluster_size: int = CLUSTER_SIZE) -> None:
         self._file, self._size, self._cluster_size = file, size, cluster_size
-        tables = self._spanned(8 * self._spanned(size))
-        self._l2_tables = np.zeros((tables, cluster_size // 8), ">u8")
+        # By their index in the L1 table; a thin disk needs few.
+        self._l2_tables: dict[int, npt.NDArray[np.uint64]] = {}
         file.seek(cluster_size)
 
     def _spanned(self, length: int) -> int:
@@ -41,23 +42,32 @@ class ImageWriter:
         self._file.write(table + bytes(-len(table) % self._cluster_size))
         return offset
 
+    def _enter(self, indexes: Indexes, entries: npt.NDArray[np.uint64]) -> None:
+        per_table = self._cluster_size // 8
+        order = np.argsort(indexes, kind="stable")
+        tables, starts = np.unique(indexes[order] // per_table, return_index=True)
+        for table, own in zip(tables.tolist(), np.split(order, starts)[1:], strict=True):
+            if table not in self._l2_tables:
+                self._l2_tables[table] = np.zeros(per_table, ">u8")
+            self._l2_tables[table][indexes[own] % per_table] = entries[own]
+
     def place(self, indexes: Indexes, offset: int) -> None:
         """These clusters lie one after the other from `offset`."""
         offsets = offset + self._cluster_size * np.arange(len(indexes), dtype=np.uint64)
-        self._l2_tables.reshape(-1)[indexes] = offsets | _COPIED
+        self._enter(indexes, offsets | _COPIED)
 
     def add(self, indexes: Indexes, rows: Bytes) -> None:
         self.place(indexes, self._file.tell())
         self._file.write(rows.data)
 
     def add_zeroes(self, indexes: Indexes) -> None:
-        self._l2_tables.reshape(-1)[indexes] = ZEROES
+        self._enter(indexes, np.full(len(indexes), ZEROES))
 
     def finish(self, state_tag: str = "") -> None:
         """With `state_tag`, the data is the VM state of a snapshot, and the disk is empty."""
-        l1_table = np.zeros(len(self._l2_tables), ">u8")
-        for index in np.flatnonzero(self._l2_tables.any(axis=1)).tolist():
-            l1_table[index] = np.uint64(self._append(self._l2_tables[index].tobytes())) | _COPIED
+        l1_table = np.zeros(self._spanned(8 * self._spanned(self._size)), ">u8")
+        for index, table in sorted(self._l2_tables.items()):
+            l1_table[index] = np.uint64(self._append(table.tobytes())) | _COPIED
         size, l1, snapshots = self._size, (len(l1_table), self._append(l1_table.tobytes())), (0, 0)
         if state_tag:
             tag = state_tag.encode()

@@ -2,8 +2,8 @@
 
 import contextlib
 
-from consnap_agent.capture import Capturer, Observer
-from consnap_agent.engines.base import Engine, Event
+from consnap_agent.capture import Capturer, FineObserver
+from consnap_agent.engines.base import Engine, FineEvent
 from consnap_agent.errors import (
     Cause,
     ConSnapError,
@@ -81,11 +81,11 @@ class Recorder:
         self._progress.wanted_room = self.room.wanted
         return trouble.of_room(self.room.wanted, self.room.limit or 0)
 
-    def take_point(self, observe: Observer, *, within_room: bool = True) -> Point | Trouble:
+    def take_point(self, observe: FineObserver, *, within_room: bool = True) -> Point | Trouble:
         capturer, room = self.capturer, self.room
         assert capturer
 
-        def watch(event: Event) -> None:
+        def watch(event: FineEvent) -> None:
             room.observe(event)
             observe(event)
 

@@ -4,7 +4,7 @@ import errno
 import os
 import time
 
-from consnap_agent.engines.base import Data, Event
+from consnap_agent.engines.base import Data, FineEvent, Patches
 from consnap_agent.store.records import Point
 from consnap_agent.store.store import Store
 from consnap_agent.units import MINUTE, SECOND
@@ -62,8 +62,8 @@ class Room:
         self.wanted = self._size + max(self._needed, 1)
         return False
 
-    def observe(self, event: Event) -> None:
-        if isinstance(event, Data):
+    def observe(self, event: FineEvent) -> None:
+        if isinstance(event, Data | Patches):
             self._seen_data += event.size
 
     def spend(self, size: int) -> None:

@@ -45,6 +45,7 @@ class Merger:
         orphaned = plan.keep & (parent_ids != table["parent"])
         baseless = plan.keep & (self._bases >= 0) & ~self.stays[self._bases]
         self.changed |= orphaned | baseless
+        self._former_parents = rows_of(table, table["parent"])
         table["parent"][orphaned] = parent_ids[orphaned]
 
         for row in np.flatnonzero(orphaned | baseless).tolist():
@@ -131,6 +132,13 @@ class Merger:
         record["height"] = point.height if base else records.FRESH_START
         self._bases[row] = link
 
+    def _merged_disk_bytes(self, row: int) -> int:
+        """Those of a point, and of the dropped ones between it and the parent that is left."""
+        total = int(self._table["disk_bytes"][row])
+        while (row := int(self._former_parents[row])) >= 0 and not self._keep[row]:
+            total += int(self._table["disk_bytes"][row])
+        return total
+
     def _recount(self, row: int, point: Point) -> None:
         """A point's sizes are those of what it adds to its parent."""
         history, record = self._history, self._table[row]
@@ -139,7 +147,9 @@ class Merger:
         frames = maps.frames_of(entries, parent.end if parent else 0)
         shape = history.shape(point)
         record["ram_pages"] = maps.covered_bytes(shape, entries, "ram") // PAGE_SIZE
-        record["disk_bytes"] = maps.covered_bytes(shape, entries, "disk")
+        # Maps tell only of whole clusters, of which the points may have changed a part.
+        covered = maps.covered_bytes(shape, entries, "disk")
+        record["disk_bytes"] = min(covered, self._merged_disk_bytes(row)) if parent else covered
         record["stored_bytes"] = (
             int(frames["length"].sum()) + maps.stored_size(int(record["map_count"])) + records.SIZE
         )

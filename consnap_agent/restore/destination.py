@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from consnap_agent.engines.base import Data, End, Engine, Event, Zeroes
+from consnap_agent.engines.base import Data, End, Engine, FineEvent, Patches, Zeroes
 from consnap_agent.errors import RewindFailed
 from consnap_agent.machine import DEVICES, EpochId, Instant, Region
 from consnap_agent.restore import compatibility
-from consnap_agent.store import maps, pages
+from consnap_agent.store import maps, pages, sparse
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
+from consnap_agent.store.state import State
 from consnap_agent.units import MIB
 
 # So much of what has been checked is kept at hand, and need not be read again in the pause.
@@ -18,36 +19,52 @@ HELD_SIZE = 96 * MIB
 
 
 class Destination:
-    """`compare` looks at every unit. From then on `observe` follows the VM by its changes alone,
-    so that no work in the pause grows with the VM's size.
+    """`compare` looks at every unit in use. From then on `observe` follows the VM by its changes
+    alone, so that no work in the pause grows with the VM's size.
     """
 
     def __init__(self, history: History, point_id: int) -> None:
         self.history = history
         self.point = history.point(point_id)
         self.shape = history.shape(self.point)
-        self.state = history.state(self.point)
+        self._state = history.sparse_state(self.point)
+        self.state = self._state.array
         self.devices = history.devices(self.point, self.state)
         self.is_compared = False
-        self._differs = np.ones(len(self.state), np.bool_)
-        self._checked = np.zeros(len(self.state), np.bool_)
-        self._is_held = np.zeros(len(self.state), np.bool_)
+        self._compare(State(len(self.state)))
+        self._checked = sparse.zeros(len(self.state), np.bool_)
+        self._is_held = sparse.zeros(len(self.state), np.bool_)
         self._held: list[Data] = []
+        self._held_size = 0
 
-    def compare(self, present: Entries) -> None:
-        unequal = self.state["hash"] != present["hash"]
-        self._differs, self.is_compared = unequal[:, 0] | unequal[:, 1], True
+    def _compare(self, present: State) -> None:
+        self._differs = sparse.Sparse(len(self.state), np.bool_)
+        self._differs.mark_as(self._state)
+        self._differs.mark_as(present)
+        for span in self._differs.spans():
+            unequal = self.state["hash"][span] != present.array["hash"][span]
+            self._differs.array[span] = unequal[:, 0] | unequal[:, 1]
 
-    def observe(self, event: Event) -> None:
+    def compare(self, present: Entries | State) -> None:
+        self._compare(present if isinstance(present, State) else State.of(present))
+        self.is_compared = True
+
+    def observe(self, event: FineEvent) -> None:
         """A region that the point lacks is for the caller to refuse."""
-        if isinstance(event, Data | Zeroes) and (span := self.shape.spans.get(event.region)):
-            differs, wanted = self._differs[span], self.state[span]
-            if isinstance(event, Data):
-                hashes = pages.identify(event.rows, self.history.pages.seed)
-                differs[event.units] = (hashes != wanted["hash"][event.units]).any(axis=1)
-            else:
-                for first, count in event.runs.tolist():
-                    differs[first : first + count] = wanted["length"][first : first + count] > 0
+        if not isinstance(event, Data | Patches | Zeroes) or event.region not in self.shape.spans:
+            return
+        start, differs = self.shape.spans[event.region].start, self._differs
+        if isinstance(event, Zeroes):
+            for units in differs.candidates(event.runs + np.array([start, 0])):
+                differs.array[units] = self.state["length"][units] > 0
+            return
+        units = event.units + start
+        differs.mark(units)
+        if isinstance(event, Patches):
+            differs.array[units] = True
+        else:
+            hashes = pages.identify(event.rows, self.history.pages.seed)
+            differs.array[units] = (hashes != self.state["hash"][units]).any(axis=1)
 
     def survey(self, engine: Engine, base: EpochId | None) -> None:
         """Observe all that has changed in a stopped VM since `base`, or all that it holds."""
@@ -62,10 +79,9 @@ class Destination:
             raise RewindFailed(problem)
 
     def differing(self) -> Iterator[tuple[Region, Entries]]:
-        """Yield, for each region, the point's entries of the units that differ from the VM's."""
-        for region, span in self.shape.spans.items():
-            units = np.flatnonzero(self._differs[span]) + span.start
-            if region != DEVICES and len(units):
+        """Yield, a region's part at a time, the point's entries that differ from the VM's."""
+        for region, whole in self.shape.spans.items():
+            for units in self._differs.nonzero(whole) if region != DEVICES else ():
                 entries = maps.select(self.state, units)
                 entries["unit"] = units
                 yield region, entries
@@ -78,8 +94,9 @@ class Destination:
                 raise compatibility.refusal(self.point, found)
             entries = maps.select(entries, ~self._checked[entries["unit"]])
             for units, rows in self.history.read(self.shape, region, entries):
-                if sum(data.size for data in self._held) + rows.nbytes <= HELD_SIZE:
+                if self._held_size + rows.nbytes <= HELD_SIZE:
                     self._held.append(Data(region, units, rows))
+                    self._held_size += rows.nbytes
                     self._is_held[self.shape.spans[region]][units] = True
             self._checked[entries["unit"]] = True
 

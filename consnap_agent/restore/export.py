@@ -6,6 +6,7 @@ import fcntl
 import functools
 import os
 import shutil
+import stat
 import tempfile
 import termios
 import time
@@ -15,13 +16,17 @@ from typing import BinaryIO
 
 import numpy as np
 
+from consnap_agent.datapath.ahead import made_ahead
 from consnap_agent.errors import ConSnapError, Damaged
 from consnap_agent.formats import qcow2
-from consnap_agent.formats.migration_stream import StreamWriter, Write
-from consnap_agent.machine import Region, Shape
+from consnap_agent.formats.migration_stream import PageRecords, StreamWriter
+from consnap_agent.machine import PAGE_SIZE, Region, Shape
+from consnap_agent.restore import splicing
+from consnap_agent.store import pages
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
+from consnap_agent.store.state import State
 from consnap_agent.units import MIB
 
 STATE_FILE = "state.migration"
@@ -51,24 +56,40 @@ def _sync(path: Path) -> None:
         os.close(fd)
 
 
-def _write_stream(history: History, point: Point, state: Entries, write: Write) -> None:
+def _write_stream(history: History, point: Point, state: State, file: BinaryIO) -> None:
     """Raises Damaged before the devices are written, so a bad stream can never load."""
-    shape, devices = history.shape(point), history.devices(point, state)
-    stream = StreamWriter(write, shape)
+    shape, devices = history.shape(point), history.devices(point, state.array)
+    stream, is_pipe = (
+        StreamWriter(file.write, shape),
+        stat.S_ISFIFO(os.fstat(file.fileno()).st_mode),
+    )
+    # A pipe's two ends take turns at one lock, so a copy into it would hold up QEMU too.
+    write = functools.partial(splicing.hand_over, file) if is_pipe else None
     for block in shape.of_kind("ram"):
-        entries = state[shape.spans[block]]
+        span = shape.spans[block]
         # Zeroes are sent too: the new QEMU has already filled its ROMs.
-        stream.add_zeroes(block, np.flatnonzero(entries["length"] == 0))
-        for pages, rows in history.read(shape, block, entries):
-            stream.add(block, pages, rows)
+        for zeroes in state.without_data(span):
+            stream.add_zeroes(block, zeroes - span.start)
+
+        def read(batch: Entries, start: int = span.start) -> PageRecords:
+            records = PageRecords(
+                batch["unit"].astype(np.int64) - start, allocate=splicing.fresh_memory
+            )
+            history.pages.read_into(batch, records.rows)
+            return records
+
+        for records in made_ahead(read, pages.batches(state.with_data(span), PAGE_SIZE)):
+            stream.add_records(block, records, write)
     stream.finish(devices)
 
 
 def write_image(
-    history: History, shape: Shape, state: Entries, region: Region, format: str, path: Path
+    history: History, shape: Shape, state: Entries | State, region: Region, format: str, path: Path
 ) -> None:
     """`format` is raw or qcow2."""
-    batches = history.read(shape, region, state[shape.spans[region]])
+    span = shape.spans[region]
+    entries = state.with_data(span) if isinstance(state, State) else state[span]
+    batches = history.read(shape, region, entries)
     with create(path) as file:
         if format == "qcow2":
             image = qcow2.ImageWriter(file, region.size, region.unit_size)
@@ -144,7 +165,7 @@ def write_files(
 
     With `as_pipe` the stream is a named pipe, for `feed`.
     """
-    shape, state = history.shape(point), history.state(point)
+    shape, state = history.shape(point), history.sparse_state(point)
     disks = {disk.name: disk for disk in shape.of_kind("disk")}
 
     def draft_stream(path: Path) -> None:
@@ -152,7 +173,7 @@ def write_files(
             os.mkfifo(path, 0o600)
         else:
             with create(path) as file:
-                _write_stream(history, point, state, file.write)
+                _write_stream(history, point, state, file)
 
     drafters: dict[str, Drafter] = {
         image: functools.partial(write_image, history, shape, state, disks[name], "qcow2")
@@ -199,10 +220,10 @@ def feed(
 ) -> None:
     """Send the point's RAM and devices to whoever opens the pipe, and remove it."""
     try:
-        state = history.state(point)
+        state = history.sparse_state(point)
         with _open_once_read(pipe, is_hopeless) as file:
             _send_header(file, header, is_hopeless)
-            _write_stream(history, point, state, file.write)
+            _write_stream(history, point, state, file)
     except BrokenPipeError:
         raise ConSnapError(
             "QEMU stopped reading the stream, and its log says why; start it with the VM's "

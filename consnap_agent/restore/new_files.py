@@ -44,7 +44,7 @@ class NewFiles:
         self._connection, self._definition, self._prefix = connection, definition, prefix
         self._shape = history.shape(point)
         self._image = functools.partial(
-            export.write_image, history, self._shape, history.state(point)
+            export.write_image, history, self._shape, history.sparse_state(point)
         )
         self._drafters: dict[Path, dict[str, Drafter]] = collections.defaultdict(dict)
         self._pools: list[Any] = []

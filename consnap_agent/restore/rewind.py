@@ -100,7 +100,7 @@ class Rewinder:
             if not epoch.instant:
                 raise RewindFailed(f"cannot rewind now: {epoch.end.reason}; try again after that")
             compatibility.check(target.point, target.shape, epoch.instant.shape)
-            target.compare(self._writer.state)
+            target.compare(self._writer.sparse_state)
             if epoch.end.outcome == "complete":
                 target.check()
                 if not turn:
@@ -148,7 +148,7 @@ class Rewinder:
         writer, regions = self._writer, destination.shape.regions
         base = writer.base_epoch if writer.shape and writer.shape.regions == regions else None
         if base and not destination.is_compared:
-            destination.compare(writer.state)
+            destination.compare(writer.sparse_state)
         destination.survey(self._engine, base)
 
     def _load(self, destination: Destination, token: int, resume: bool) -> None:

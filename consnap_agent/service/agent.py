@@ -105,6 +105,7 @@ class Agent:
             )
             for store, (each, id) in running.items()
         }
+        self.workers.end_all_but({each["store"] for each in owned})
         self.workers.supervise(wanted, self._may_start)
         self.restores.attend()
         self.reclamations.attend(shares[_RECLAMATION])

@@ -46,7 +46,7 @@ def disks_by_target(shape: Shape) -> dict[str, Region]:
 def prepare(history: History, point: Point, files: Handover) -> str:
     """Find whatever would fail the restore later, and return the point's definition."""
     with export.naming_damage(point):
-        shape, state = history.shape(point), history.state(point)
+        shape, state = history.shape(point), history.sparse_state(point)
         if not shape.domain_xml:
             raise ConSnapError("the point has no definition of its server; choose another")
         Definition(shape.domain_xml).check_disks({disk.name for disk in shape.of_kind("disk")})
@@ -58,7 +58,7 @@ def prepare(history: History, point: Point, files: Handover) -> str:
                 "operator to export this one"
             )
         for region in shape.regions:
-            for _ in history.read(shape, region, state[shape.spans[region]]):
+            for _ in history.read(shape, region, state.with_data(shape.spans[region])):
                 pass
 
         files.withdraw()
@@ -67,7 +67,8 @@ def prepare(history: History, point: Point, files: Handover) -> str:
             if made_of["disks"][target] == hardware.CONFIG_DRIVE and region.read_only:
                 flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
                 with open(os.open(files.config_drive, flags, handover.FILE_MODE), "wb") as file:
-                    for units, rows in history.read(shape, region, state[shape.spans[region]]):
+                    entries = state.with_data(shape.spans[region])
+                    for units, rows in history.read(shape, region, entries):
                         for unit, row in zip(units.tolist(), rows, strict=True):
                             file.seek(unit * region.unit_size)
                             file.write(row.tobytes())

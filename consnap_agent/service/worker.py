@@ -58,6 +58,8 @@ def _main() -> int:
         tell(progress=vars(progress) | short)
         try:
             for message in lines.receive():
+                if message.get("is_over"):
+                    protection.end()
                 protection.adjust(_at_pace(settings, message["pace"]))
                 protection.confine(message["pace"].get("room"))
         except EOFError:

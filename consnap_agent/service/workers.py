@@ -6,7 +6,7 @@ import math
 import os
 import subprocess
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 
 from oslo_log import log
 
@@ -110,8 +110,11 @@ class Worker:
             self._process = self.progress = None
             self._back_off()
 
-    def end(self) -> None:
+    def end(self, *, for_good: bool = False) -> None:
         if self._process and self._process.stdin and self._kill_at == math.inf:
+            if for_good and self._running:
+                with contextlib.suppress(BlockingIOError, BrokenPipeError):
+                    self._lines.send(pace=self._running.pace, is_over=True)
             self._process.stdin.close()
             self._kill_at = time.monotonic() + _ENDING_SECONDS
 
@@ -148,6 +151,12 @@ class Workers:
             each.supervise(wanted.get(store), may_start)
         # Replaced whole, for other threads read it.
         self.by_store = {s: each for s, each in workers.items() if each.is_alive or s in wanted}
+
+    def end_all_but(self, stores: Container[str]) -> None:
+        """No later worker will go on from the others."""
+        for store, each in self.by_store.items():
+            if store not in stores:
+                each.end(for_good=True)
 
     def end(self) -> None:
         """Return when all have ended."""

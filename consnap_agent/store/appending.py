@@ -93,7 +93,7 @@ class Log:
         self._unsynced.add(folder)
         return self._files[folder]
 
-    def append_data(self, data: bytes) -> int:
+    def append_data(self, data: bytes | memoryview) -> int:
         """Return the position of `data`."""
         now = time.monotonic()
         if now >= self._seal_at or any(f.size >= self.size_limit for f in self._files.values()):

@@ -50,6 +50,10 @@ class Backend(abc.ABC):
     def gather(self, name: str, offsets: Indexes, lengths: Indexes) -> bytes:
         """Return ascending ranges, joined."""
 
+    def descriptor(self, name: str) -> int | None:
+        """Optional: open a file for the native data path to read. The caller closes it."""
+        return None
+
     @abc.abstractmethod
     def create(self, name: str) -> Appender:
         """Raise FileExistsError if the name is taken, even by another host."""

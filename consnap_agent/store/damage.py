@@ -1,9 +1,12 @@
 """Telling the writer which data it must not build on."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
+from consnap_agent.datapath.base import Mask
 from consnap_agent.machine import Indexes
-from consnap_agent.store import documents, names, pages
+from consnap_agent.store import documents, maps, names, pages
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
@@ -30,17 +33,25 @@ def clear(backend: Backend) -> None:
 
 def absent(history: History, state: Entries) -> Indexes:
     """Return the units whose file is missing or too short, which takes no reading to see."""
-    units, deltas = np.flatnonzero(state["length"]), np.flatnonzero(state["key_length"])
-    positions = np.r_[state["position"][units], state["key_position"][deltas]]
-    lengths = np.r_[state["length"][units], state["key_length"][deltas]]
-    segments, which = np.unique(positions >> pages.OFFSET_BITS, return_inverse=True)
+    return absent_among(history, [maps.with_data(state)])
+
+
+def absent_among(history: History, parts: Iterable[Entries]) -> Indexes:
+    """The same, of entries that have data."""
     sizes = names.numbered_sizes(history.backend, names.SEGMENTS)
     packs = names.numbered_sizes(history.backend, names.PACKS)
+    # The stretches of positions that some file holds, after one that holds none
+    held = [(n, n, size) for n, size in sizes.items() if not history.pages.pack_of(n)]
+    held += [(first, last + 1, 0) for n, first, last in history.manifest.packs if n in packs]
+    firsts, lasts, rests = np.array([(0, 0, 0), *sorted(held)], np.int64).T
+    starts, ends = firsts << pages.OFFSET_BITS, (lasts << pages.OFFSET_BITS) + rests
 
-    def end_of(segment: int) -> int:
-        if pack := history.pages.pack_of(segment):
-            return (segment + (pack.number in packs)) << pages.OFFSET_BITS
-        return (segment << pages.OFFSET_BITS) + sizes.get(segment, 0)
+    def is_absent(positions: Indexes, lengths: Indexes) -> Mask:
+        beyond = positions + lengths > ends[np.searchsorted(starts, positions, "right") - 1]
+        return np.asarray((lengths > 0) & (beyond | (positions < 0)))
 
-    ends = np.array([end_of(segment) for segment in segments.tolist()], np.int64)
-    return np.asarray(np.r_[units, deltas][positions + lengths > ends[which]])
+    found = [np.empty(0, np.int64)]
+    for part in parts:
+        hit = is_absent(part["position"], part["length"])
+        found.append(part["unit"][hit | is_absent(part["key_position"], part["key_length"])])
+    return np.concatenate(found)

@@ -1,9 +1,9 @@
 """Turning pages and clusters into frames: whole, or as the difference from an earlier version."""
 
 import numpy as np
-import numpy.typing as npt
-import zstandard
 
+from consnap_agent.datapath import choice
+from consnap_agent.datapath.base import Codecs, Outcome, Style
 from consnap_agent.errors import Damaged
 from consnap_agent.machine import Bytes, Indexes
 from consnap_agent.store import maps, pages
@@ -13,58 +13,84 @@ from consnap_agent.store.maps import Entries
 
 # Keys are read back from this many of the newest segments, which the host still has cached.
 KEY_SEGMENTS = 8
-_MAX_DELTA_SHARE = 7 / 8
-
-
-def _lengths(frames: npt.NDArray[np.object_]) -> Indexes:
-    return np.fromiter(map(len, frames), np.int64, len(frames))
+# Each patch repeats the ones before it. For evenly scattered writes, a new key pays from here.
+_PATCH_EIGHTHS = 3
+# Reclamation may move a file again between the reading of its manifest and of the file.
+_TRIES = 4
 
 
 class Encoder:
     """A delta is the XOR with its key, which is always whole. So no read needs over two frames."""
 
-    def __init__(self, backend: Backend, seed: int) -> None:
-        # With no manifest, a key that has been packed is missing, and gives way to a new one.
+    def __init__(self, backend: Backend, seed: int, *, store_format: int = 1) -> None:
+        self._backend, self._seed = backend, seed
+        # Until a patch needs the manifest, a key that has been packed gives way to a new one.
         self._reader = pages.PageReader(backend, Manifest(), seed)
-        self._thorough = zstandard.ZstdCompressor(level=1)
-        # Up to twice as fast, and a seventh larger
-        self._quick = zstandard.ZstdCompressor(level=-1)
+        self._has_zstd_alone = store_format == 1
+        # Whether what is to be quick gets the fastest codec, whatever that costs in size
+        self.is_behind = False
 
-    def _read_keys(self, keys: Entries, unit_size: int, segment: int) -> tuple[Indexes, Bytes]:
-        """Return the indexes of those keys that are recent and readable, and their bytes."""
-        segments = keys["position"] >> pages.OFFSET_BITS
-        recent = np.flatnonzero((keys["length"] > 0) & (segments > segment - KEY_SEGMENTS))
-        recent = recent[np.argsort(keys["position"][recent])]
-        rows, readable = np.empty((len(recent), unit_size), np.uint8), np.ones(len(recent), bool)
-        start = 0
-        for name, part in self._reader.by_file(maps.select(keys, recent)):
-            span = slice(start, start := start + len(part))
+    def _codecs(self, quick: bool) -> Codecs:
+        if self._has_zstd_alone:
+            return Codecs.ZSTD_QUICK if quick else Codecs.ZSTD_SMALL
+        if not quick:
+            return Codecs.SMALL
+        return Codecs.FASTEST if self.is_behind else Codecs.QUICK
+
+    def present_rows(self, entries: Entries, unit_size: int) -> Bytes:
+        """Read units of the newest point or later, without holding up reclamation.
+
+        Their frames are live, so they can only move. Raises Damaged.
+        """
+        has_data = entries["length"] > 0
+        stored = maps.select(entries, has_data)
+        for tries_left in reversed(range(_TRIES)):
             try:
-                self._reader.expand(name, part, rows[span])
+                found = self._reader.read(stored, unit_size)
+                break
             except Damaged:
-                readable[span] = False
-        return (recent, rows) if readable.all() else (recent[readable], rows[readable])
+                if not tries_left:
+                    raise
+                manifest = Manifest.read(self._backend)
+                self._reader = pages.PageReader(self._backend, manifest, self._seed)
+        if len(found) == len(entries):
+            return found
+        rows = np.zeros((len(entries), unit_size), np.uint8)
+        rows[has_data] = found
+        return rows
+
+    def encode_changes(
+        self, previous: Entries, rows: Bytes, segment: int, *, quick: bool, patched: bool = False
+    ) -> tuple[Indexes, Entries, memoryview]:
+        """Return which rows differ from `previous`, their entries, and the frames of those.
+
+        The entries lack their units, and their positions count from the first frame. `patched`
+        says that `present_rows` has just read the keys, however old they are.
+        """
+        is_delta = previous["key_length"] > 0
+        key_positions = np.where(is_delta, previous["key_position"], previous["position"])
+        key_lengths = np.where(is_delta, previous["key_length"], previous["length"])
+        codecs = self._codecs(quick)
+        style = Style(codecs, _PATCH_EIGHTHS, tries_every_key=True) if patched else Style(codecs)
+        if not patched:
+            key_lengths *= key_positions >= (segment + 1 - KEY_SEGMENTS) << pages.OFFSET_BITS
+        with self._reader.sources(key_positions, key_lengths) as keys:
+            results, data = choice.chosen().encode(rows, self._seed, previous["hash"], keys, style)
+
+        entries, is_delta = maps.empty(len(rows)), results["outcome"] == Outcome.DELTA
+        lengths = entries["length"] = results["length"]
+        entries["hash"] = results["hash"]
+        entries["position"] = lengths.cumsum(dtype=np.int64) - lengths
+        entries["key_position"] = key_positions * is_delta
+        entries["key_length"] = key_lengths * is_delta
+        (changed,) = results["outcome"].nonzero()
+        return changed, maps.select(entries, changed), data
 
     def encode(
         self, previous: Entries, rows: Bytes, segment: int, *, quick: bool
     ) -> tuple[Entries, bytes]:
-        """Return entries with their lengths and keys, and the frames."""
-        compress = (self._quick if quick else self._thorough).compress
-        entries, frames = maps.empty(len(rows)), np.empty(len(rows), object)
-        if previous["length"].any():
-            keys = maps.keys_of(previous)
-            keyed, deltas = self._read_keys(keys, rows.shape[1], segment)
-            deltas ^= rows[keyed]
-            # Measured on compilers and caches: beyond this, a new key pays for itself.
-            changed_bytes = 8 * (deltas.view(np.uint64) != 0).sum(axis=1, dtype=np.int32)
-            close = changed_bytes <= keys["length"][keyed]
-            keyed = keyed[close]
-            frames[keyed] = np.fromiter(map(compress, deltas[close]), object)
-            # A delta costs a restore a second read, so it must save something.
-            keyed = keyed[_lengths(frames[keyed]) <= _MAX_DELTA_SHARE * keys["length"][keyed]]
-            entries["key_position"][keyed] = keys["position"][keyed]
-            entries["key_length"][keyed] = keys["length"][keyed]
-        whole = entries["key_length"] == 0
-        frames[whole] = np.fromiter(map(compress, rows if whole.all() else rows[whole]), object)
-        entries["length"] = _lengths(frames)
-        return entries, b"".join(frames.tolist())
+        """Return an entry for every row, with its length and key, and the frames."""
+        unknown = previous.copy()
+        unknown["hash"] = 1
+        _, entries, data = self.encode_changes(unknown, rows, segment, quick=quick)
+        return entries, bytes(data)

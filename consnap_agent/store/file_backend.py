@@ -154,6 +154,12 @@ class FileBackend(Backend):
                     os.posix_fadvise(fd, start, size, os.POSIX_FADV_WILLNEED)
             return b"".join(map(functools.partial(os.pread, fd), sizes, starts))
 
+    def descriptor(self, name: str) -> int | None:
+        # A subclass that has its own way of reading must not be bypassed.
+        if type(self).gather is not FileBackend.gather:
+            return None
+        return os.open(self._path(name), os.O_RDONLY)
+
     def create(self, name: str) -> Appender:
         return _FileAppender(self._path(name))
 

@@ -13,6 +13,7 @@ from consnap_agent.store.catalog import Catalog
 from consnap_agent.store.manifest import Manifest
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Kind, Point
+from consnap_agent.store.state import State
 
 
 class History:
@@ -58,12 +59,15 @@ class History:
             chain.append(base)
         return chain
 
-    def state(self, point: Point) -> Entries:
-        """Return an entry for every unit of a point."""
-        state = maps.empty(self.shape(point).units)
+    def sparse_state(self, point: Point) -> State:
+        state = State(self.shape(point).units)
         for link in reversed(self.chain(point)):
-            maps.apply(state, self.map(link))
+            state.apply(self.map(link))
         return state
+
+    def state(self, point: Point) -> Entries:
+        """Return an entry for every unit of a point. Going through them all may take long."""
+        return self.sparse_state(point).array
 
     def continues(self, point: Point, since: Point) -> bool:
         """Whether no fresh start lies between a point and one of its ancestors."""
@@ -75,7 +79,7 @@ class History:
         Those of units that have become zero are all there only if it `continues` that ancestor.
         """
         if not since:
-            return maps.with_data(self.state(point))
+            return self.sparse_state(point).with_data()
         recent = (self.map(link) for link in self.chain(point, since.id))
         return maps.merge([maps.select(m, m["position"] >= since.end) for m in recent])
 

@@ -1,5 +1,7 @@
 """Maps: for each unit that has changed, where its bytes are and what they hash to."""
 
+import bisect
+
 import numpy as np
 import numpy.typing as npt
 import xxhash
@@ -43,8 +45,19 @@ def select(entries: Entries, which: npt.NDArray[np.generic]) -> Entries:
     return chosen
 
 
+def put(entries: Entries, which: slice | npt.NDArray[np.generic], values: Entries) -> None:
+    """The same for `entries[which] = values`."""
+    entries.view(_OPAQUE)[which] = values.view(_OPAQUE)  # type: ignore[index]
+
+
 def apply(state: Entries, entries: Entries) -> None:
-    state.view(_OPAQUE)[entries["unit"]] = entries.view(_OPAQUE)
+    put(state, entries["unit"], entries)
+
+
+def within(entries: Entries, span: slice) -> Entries:
+    """Those of the entries, which are in order, whose units lie in a span."""
+    units = entries["unit"]
+    return entries[bisect.bisect_left(units, span.start) : bisect.bisect_left(units, span.stop)]
 
 
 def with_data(entries: Entries) -> Entries:
@@ -78,8 +91,7 @@ def merge(newest_first: list[Entries]) -> Entries:
 def covered_bytes(shape: Shape, entries: Entries, kind: str) -> int:
     """How much of the regions of one kind the entries, which are in order, stand for."""
     return sum(
-        region.unit_size
-        * int(np.diff(np.searchsorted(entries["unit"], [span.start, span.stop]))[0])
+        region.unit_size * len(within(entries, span))
         for region, span in shape.spans.items()
         if region.kind == kind
     )

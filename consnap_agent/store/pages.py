@@ -1,18 +1,18 @@
-"""The bytes of pages and clusters: hashing, compressing, and reading them back checked."""
+"""The bytes of pages and clusters: finding their frames, and reading them back checked."""
 
 import bisect
+import contextlib
 import functools
-import io
-import itertools
+import os
 from collections.abc import Iterator
 
 import numpy as np
 import numpy.typing as npt
-import xxhash
-import zstandard
 
+from consnap_agent.datapath import choice
+from consnap_agent.datapath.base import IN_MEMORY, MAX_FRAME_SIZE, PLACE, Mask, Sources
 from consnap_agent.errors import Damaged
-from consnap_agent.machine import Bytes, Indexes
+from consnap_agent.machine import PAGE_SIZE, Bytes, Indexes
 from consnap_agent.store import maps, names
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.manifest import Manifest, Pack
@@ -27,8 +27,10 @@ OFFSET_BITS = 32
 EXTENT = np.dtype([("position", "<i8"), ("offset", "<u4")])
 PACK_COUNT_SIZE = 4
 
-# Small enough to stay in the CPU's cache from one step to the next
-_BATCH_SIZE = MIB
+# Small enough to stay in the CPU's cache, and to fit a huge page with a stream's headers
+_BATCH_SIZE = 2 * MIB - PAGE_SIZE
+# For one batch. The frames in further files are fetched through the backend.
+_MAX_OPEN_FILES = 64
 
 
 def segment_of(position: int) -> int:
@@ -36,40 +38,35 @@ def segment_of(position: int) -> int:
 
 
 def hash_rows(rows: Bytes, seed: int) -> Hashes:
-    digests = b"".join(map(xxhash.xxh3_128_digest, rows, itertools.repeat(seed)))
-    return np.frombuffer(digests, "<u8").reshape(-1, 2)
+    """Unlike `identify`, this gives a row of zeroes a hash too."""
+    from consnap_agent.datapath import python
 
-
-@functools.lru_cache(maxsize=16)
-def _hash_of_zeroes(size: int, seed: int) -> Hashes:
-    return hash_rows(np.zeros((1, size), np.uint8), seed)
+    return python.hash_rows(rows, seed)
 
 
 def identify(rows: Bytes, seed: int) -> Hashes:
     """Return the hashes as maps have them: 0 for a row of zeroes."""
-    hashes = hash_rows(rows, seed)
-    zero = (hashes == _hash_of_zeroes(rows.shape[1], seed)).all(axis=1, keepdims=True)
-    return np.where(zero, np.uint64(0), hashes)
+    return choice.chosen().identify(rows, seed)
 
 
 def batches(entries: Entries, unit_size: int) -> Iterator[Entries]:
     """The entries that have data, in the order in which it lies in the store."""
-    entries = maps.with_data(entries)
-    order = np.argsort(entries["position"])
+    order = np.flatnonzero(entries["length"])
+    order = order[np.argsort(entries["position"][order])]
     step = max(_BATCH_SIZE // unit_size, 1)
     for start in range(0, len(order), step):
         yield maps.select(entries, order[start : start + step])
 
 
 class PageReader:
-    """Each unit is its own zstd frame, so that a restore reads no version that it does not need."""
+    """Each unit is its own frame, so that a restore reads no version that it does not need."""
 
     def __init__(self, backend: Backend, manifest: Manifest, seed: int) -> None:
         self._backend = backend
         self._packs = manifest.packs
         self._pack_starts = [pack.first_segment for pack in manifest.packs]
         self.seed = seed
-        self._decompressor = zstandard.ZstdDecompressor(max_window_size=8 * MIB)
+        self._file_of_segment = functools.lru_cache(maxsize=1024)(self._find_file)
         self._extents = functools.lru_cache(maxsize=64)(self._read_extents)
 
     def pack_of(self, segment: int) -> Pack | None:
@@ -78,10 +75,13 @@ class PageReader:
             return self._packs[index]
         return None
 
-    def file_of(self, position: int) -> str:
-        if pack := self.pack_of(segment_of(position)):
+    def _find_file(self, segment: int) -> str:
+        if pack := self.pack_of(segment):
             return names.numbered(names.PACKS, pack.number)
-        return names.numbered(names.SEGMENTS, segment_of(position))
+        return names.numbered(names.SEGMENTS, segment)
+
+    def file_of(self, position: int) -> str:
+        return self._file_of_segment(segment_of(position))
 
     def files_of(self, entry: np.void) -> list[str]:
         """The file of an entry's frame, and that of its key if it is another."""
@@ -96,9 +96,7 @@ class PageReader:
         extents = np.frombuffer(table, EXTENT)
         return extents["position"].copy(), extents["offset"].astype(np.int64)
 
-    def _locate(self, name: str, positions: Indexes) -> Indexes:
-        if not name.startswith(names.PACKS):
-            return np.asarray(positions % 2**OFFSET_BITS)
+    def _offsets_in_pack(self, name: str, positions: Indexes) -> Indexes:
         starts, offsets = self._extents(name)
         index = np.searchsorted(starts, positions, "right") - 1
         located: Indexes = offsets[index] + positions - starts[index]
@@ -114,66 +112,101 @@ class PageReader:
             yield self.file_of(segment << OFFSET_BITS), entries[start:stop]
             start = stop
 
-    def _frames(self, name: str, entries: Entries) -> bytes:
-        lengths = entries["length"].astype(np.int64)
+    def _gather(self, name: str, offsets: Indexes, lengths: Indexes) -> tuple[Indexes, bytes]:
+        """Return where each frame then lies in the bytes: beyond them, if it is not in the file."""
+        order = np.argsort(offsets)
+        starts, sizes = offsets[order], lengths[order]
+        # Only a damaged map has frames that overlap, or that are out of all bounds.
+        is_sound = (starts >= 0) & (starts < 2**OFFSET_BITS) & (sizes <= MAX_FRAME_SIZE)
+        is_sound[1:] &= starts[1:] >= np.maximum.accumulate((starts + sizes) * is_sound)[:-1]
+        order, starts, sizes = order[is_sound], starts[is_sound], sizes[is_sound]
+        data = self._backend.gather(name, starts, sizes) if len(order) else b""
+        ends, found = np.cumsum(sizes), np.full(len(offsets), -1)
+        found[order] = np.where(ends <= len(data), ends - sizes, -1)
+        return found, data
+
+    @contextlib.contextmanager
+    def sources(self, positions: Indexes, lengths: npt.NDArray[np.uint32]) -> Iterator[Sources]:
+        """Make these frames ready for the data path. A length of 0 stands for no frame."""
+        places = np.zeros(len(positions), PLACE)
+        if not lengths.any():
+            yield Sources(places)
+            return
+
+        segments = np.where(lengths > 0, positions >> OFFSET_BITS, -1)
+        distinct = sorted(set(segments.tolist()))
+        files: dict[str, list[int]] = {}
+        for index, segment in enumerate(distinct):
+            if segment >= 0:
+                files.setdefault(self._file_of_segment(segment), []).append(index)
+
+        which, offsets = np.searchsorted(distinct, segments), positions & 2**OFFSET_BITS - 1
+        fds, opened, memory = np.full(len(distinct), IN_MEMORY), list[int](), bytearray()
+        may_open = _MAX_OPEN_FILES if choice.chosen().reads_files else 0
         try:
-            offsets = self._locate(name, entries["position"])
-            ends = offsets + lengths
-            if (
-                offsets.min() >= 0
-                and offsets.max() < 2**OFFSET_BITS
-                and lengths.max() <= 2 * MIB
-                and (offsets[1:] >= ends[:-1]).all()
-            ):
-                data = self._backend.gather(name, offsets, lengths)
-                if len(data) == lengths.sum():
-                    return data
-        except FileNotFoundError:
-            raise Damaged(f"{name} is missing") from None
-        raise Damaged(f"{name} is damaged")
+            for name, indexes in files.items():
+                try:
+                    fd = self._backend.descriptor(name) if len(opened) < may_open else None
+                    if fd is not None:
+                        opened.append(fd)
+                    if fd is None or name.startswith(names.PACKS):
+                        own = np.flatnonzero((which >= indexes[0]) & (which <= indexes[-1]))
+                    if name.startswith(names.PACKS):
+                        offsets[own] = self._offsets_in_pack(name, positions[own])
+                    if fd is None:
+                        found, data = self._gather(name, offsets[own], lengths[own].astype("i8"))
+                        offsets[own] = np.where(found < 0, -1, found + len(memory))
+                        memory += data
+                    else:
+                        fds[indexes[0] : indexes[-1] + 1] = fd
+                except (FileNotFoundError, Damaged):
+                    offsets[(which >= indexes[0]) & (which <= indexes[-1])] = -1
+            offsets[segments < 0] = -1
+            places["offset"], places["fd"], places["length"] = offsets, fds[which], lengths
+            yield Sources(places, bytes(memory))
+        finally:
+            for fd in opened:
+                os.close(fd)
+
+    def _blame(self, entry: np.void) -> Damaged:
+        files = self.files_of(entry)
+        if missing := [name for name in files if not self._backend.exists(name)]:
+            return Damaged(f"{missing[-1]} is missing")
+        return Damaged(f"{' or '.join(files)} is damaged")
 
     def frames(self, entries: Entries) -> bytes:
         """Return the stored bytes of entries in position order, unchecked."""
-        return b"".join(itertools.starmap(self._frames, self.by_file(entries)))
+        with self.sources(entries["position"], entries["length"]) as frames:
+            is_bad, data = choice.chosen().gather(frames)
+        if is_bad.any():
+            raise self._blame(entries[is_bad.argmax()])
+        return data
 
     def expand(self, name: str, entries: Entries, rows: Bytes) -> None:
         """Decompress the frames of one of `by_file` into `rows`, unchecked."""
-        frames = io.BytesIO(self._frames(name, entries))
-        rest = rows.reshape(-1).data
-        try:
-            with self._decompressor.stream_reader(frames, MIB, read_across_frames=True) as stream:
-                while rest and (count := stream.readinto(rest)):
-                    rest = rest[count:]
-        except zstandard.ZstdError:
-            raise Damaged(f"{name} is damaged") from None
-        if rest:
-            raise Damaged(f"{name} is damaged")
+        with self.sources(entries["position"], entries["length"]) as frames:
+            keys = Sources.none(len(entries))
+            if choice.chosen().decode(frames, keys, None, self.seed, rows).any():
+                raise Damaged(f"{name} is damaged")
 
-    def _unpack(self, entries: Entries, unit_size: int) -> Bytes:
-        rows = np.empty((len(entries), unit_size), np.uint8)
-        start = 0
-        for name, part in self.by_file(entries):
-            self.expand(name, part, rows[start : start + len(part)])
-            start += len(part)
-        return rows
+    def _decode(self, batch: Entries, rows: Bytes) -> Mask:
+        with (
+            self.sources(batch["position"], batch["length"]) as frames,
+            self.sources(batch["key_position"], batch["key_length"]) as keys,
+        ):
+            return choice.chosen().decode(frames, keys, batch["hash"], self.seed, rows)
+
+    def read_into(self, batch: Entries, rows: Bytes) -> None:
+        """Fill a row for each entry, or raise Damaged. The rows may lie apart."""
+        if (is_bad := self._decode(batch, rows)).any():
+            raise self._blame(batch[is_bad.argmax()])
 
     def read(self, batch: Entries, unit_size: int) -> Bytes:
         """Return a row for each entry of one of `batches`, or raise Damaged."""
-        rows = self._unpack(batch, unit_size)
-        if len(deltas := np.flatnonzero(batch["key_length"])):
-            deltas = deltas[np.argsort(batch["key_position"][deltas])]
-            rows[deltas] ^= self._unpack(maps.keys_of(maps.select(batch, deltas)), unit_size)
-        if len(wrong := np.flatnonzero(hash_rows(rows, self.seed) != batch["hash"])):
-            raise Damaged(f"{' or '.join(self.files_of(batch[wrong[0] // 2]))} is damaged")
+        rows = np.empty((len(batch), unit_size), np.uint8)
+        self.read_into(batch, rows)
         return rows
 
     def damaged(self, batch: Entries, unit_size: int) -> Entries:
         """Return the entries of a batch that do not read back."""
-        try:
-            self.read(batch, unit_size)
-        except Damaged:
-            if len(batch) == 1:
-                return batch
-            half = len(batch) // 2
-            return maps.join([self.damaged(part, unit_size) for part in np.split(batch, [half])])
-        return maps.empty()
+        return maps.select(batch, self._decode(batch, np.empty((len(batch), unit_size), np.uint8)))

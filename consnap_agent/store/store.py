@@ -13,7 +13,9 @@ from consnap_agent.store import documents, names
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.history import History
 
+# The first format, and that of a new store. A store keeps the one that it was made with.
 FORMAT = 1
+LATEST_FORMAT = 2
 
 # What a creation that was cut short leaves, and what a new file system has
 _HARMLESS = re.compile(r"lost\+found|\w+\.lock|\.store\.json\..*")
@@ -32,6 +34,7 @@ class Header:
     vm: Identity
     # Secret, so that software in the guest cannot make two pages hash alike.
     seed: int
+    format: int = FORMAT
 
 
 class Store:
@@ -55,13 +58,18 @@ class Store:
             raise _vital(error) from None
         if value is None:
             return None
-        if value.get("format") != FORMAT:
+        found = value.get("format")
+        if type(found) is not int or not FORMAT <= found <= LATEST_FORMAT:
             raise StoreError(
-                f"the store {self} has format {value.get('format')!r:.20}, and this release "
-                f"knows only {FORMAT}; upgrade ConSnap"
+                f"the store {self} has format {found!r:.20}, and this release knows only "
+                f"{FORMAT} to {LATEST_FORMAT}; upgrade ConSnap"
+            )
+        if needs := value.get("needs"):
+            raise StoreError(
+                f"the store {self} needs {needs!r:.80}, which this release lacks; upgrade ConSnap"
             )
         try:
-            return Header(Identity(**value["vm"]), int(value["seed"], 16) % 2**64)
+            return Header(Identity(**value["vm"]), int(value["seed"], 16) % 2**64, found)
         except (KeyError, TypeError, ValueError):
             raise _vital(f"{names.HEADER} is damaged") from None
 
@@ -137,8 +145,8 @@ class Store:
     def create(self, vm: Identity) -> None:
         """For the holder of the writer's lock."""
         with self.backend.lock(names.READERS_LOCK, shared=True, wait=True):
-            header = {"format": FORMAT, "vm": dataclasses.asdict(vm), "seed": secrets.token_hex(8)}
-            documents.write(self.backend, names.HEADER, header)
+            header = {"vm": dataclasses.asdict(vm), "seed": secrets.token_hex(8)}
+            documents.write(self.backend, names.HEADER, {"format": LATEST_FORMAT} | header)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[History]:

@@ -107,9 +107,8 @@ class _Verifier:
         reader = self._history.pages
         bad = []
         for region, span in shape.spans.items():
-            first, stop = np.searchsorted(entries["unit"], [span.start, span.stop])
-            if first < stop:
-                for batch in pages.batches(entries[first:stop], region.unit_size):
+            if len(own := maps.within(entries, span)):
+                for batch in pages.batches(own, region.unit_size):
                     self.report.checked_bytes += int(batch["length"].sum())
                     bad.append(reader.damaged(batch, region.unit_size))
         found = maps.join(bad)

@@ -11,6 +11,7 @@ import xxhash
 from consnap_agent.errors import Damaged, ProtocolError
 from consnap_agent.machine import (
     DEVICES,
+    MAX_UNITS,
     PAGE_SIZE,
     Bytes,
     EpochId,
@@ -19,18 +20,21 @@ from consnap_agent.machine import (
     Instant,
     Region,
     Shape,
+    TooLarge,
 )
-from consnap_agent.store import appending, damage, documents, maps, names, pages, records, reserve
+from consnap_agent.store import appending, damage, documents, maps, names, records, reserve
+from consnap_agent.store.change_log import ChangeLog
 from consnap_agent.store.clock import HistoryClock
 from consnap_agent.store.encoding import Encoder
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Kind, Point
-from consnap_agent.store.store import Store
+from consnap_agent.store.state import State
+from consnap_agent.store.store import FORMAT, Store
 from consnap_agent.units import MILLISECOND
 
-# Beyond this many batches, scanning the state is cheaper than remembering them.
-_MAX_BATCHES = 256
+# So many clusters are read back for patches at a time.
+_PATCHED_AT_ONCE = 64
 
 
 @dataclasses.dataclass
@@ -38,8 +42,9 @@ class _Pending:
     """What has been put since the last commit."""
 
     start: int
-    units: list[Indexes] = dataclasses.field(default_factory=list)
     received_bytes: int = 0
+    # The blocks of patched clusters that have stayed as they were
+    spared_bytes: int = 0
 
 
 class Writer:
@@ -66,8 +71,9 @@ class Writer:
             if not store.exists():
                 store.create(vm)
             store.check_vm(vm)
-            self._seed = store.header.seed
-            self._encoder = Encoder(self._backend, self._seed)
+            self._encoder = Encoder(
+                self._backend, store.header.seed, store_format=store.header.format
+            )
             self._clock = HistoryClock(self._backend)
             self._journal = resources.enter_context(
                 contextlib.closing(appending.Journal(self._backend))
@@ -113,7 +119,9 @@ class Writer:
         self.base_epoch: EpochId | None = None
         self.carrying = False
         self.shape: Shape | None = None
-        self.state = maps.empty()
+        self._state, self._changes = State(), ChangeLog()
+        # Why the epoch under way cannot be committed, if it cannot
+        self.lost = ""
         self._chain: list[Point] = []
         self._undelivered: dict[Region, int] = {}
         self._pending = _Pending(self._log.position)
@@ -121,14 +129,27 @@ class Writer:
         if not point:
             return
         try:
-            self.state, self._chain = history.state(point), history.chain(point)[::-1]
+            self._state, self._chain = history.sparse_state(point), history.chain(point)[::-1]
         except Damaged:
             # The next point is stored whole, and owes nothing to this one.
             self.parent = None
             return
         self.shape, self._shape_key = history.shape(point), point.shape
         self.base_epoch = EpochId(point.series, point.epoch)
-        self.forget(damage.absent(history, self.state))
+        self.forget(damage.absent_among(history, self._state.parts()))
+
+    @property
+    def state(self) -> Entries:
+        """An entry for every unit, as the next point would have it"""
+        return self._state.array
+
+    @state.setter
+    def state(self, entries: Entries) -> None:
+        self._state = State.of(entries)
+
+    @property
+    def sparse_state(self) -> State:
+        return self._state
 
     def forget(self, units: Indexes) -> None:
         """Have the engine send everything again, and store these damaged units afresh."""
@@ -143,17 +164,22 @@ class Writer:
         if not self._healing and (positions := damage.reported(self._backend)) is not None:
             self._healing = True
             self._chain = []
-            hit = np.isin(self.state["position"], positions)
-            self.forget(np.flatnonzero(hit | np.isin(self.state["key_position"], positions)))
+            for part in self._state.parts():
+                hit = np.isin(part["position"], positions)
+                self.forget(part["unit"][hit | np.isin(part["key_position"], positions)])
 
     @property
     def uncommitted_bytes(self) -> int:
         """Before compression."""
         return self._pending.received_bytes
 
-    def begin(self, instant: Instant) -> None:
+    def begin(self, instant: Instant, *, is_behind: bool = False) -> None:
+        """With `is_behind`, whatever is put as `quick` gets the fastest codec."""
+        self._encoder.is_behind = is_behind
         self._make_ready()
-        self._instant, self.carrying = instant, True
+        if instant.shape != self.shape:
+            self._check_size(instant.shape)
+        self._instant, self.carrying, self.lost = instant, True, ""
         # Read now, for the wall clock may step before a long epoch commits.
         self._reading = self._clock.reading(instant.taken_at, self.newest)
         if instant.shape != self.shape:
@@ -161,6 +187,13 @@ class Writer:
         size = DEVICES.unit_size
         rows = np.frombuffer(instant.devices + bytes(-len(instant.devices) % size), np.uint8)
         self.put(DEVICES, np.arange(len(rows) // size), rows.reshape(-1, size))
+
+    def _check_size(self, shape: Shape) -> None:
+        if self._store.header.format == FORMAT and (found := shape.excess(MAX_UNITS)):
+            raise TooLarge(
+                f"cannot protect this VM into a store of format {FORMAT}: {found}; or protect it "
+                "into a new store, which holds more"
+            )
 
     def _reshape(self, shape: Shape) -> None:
         """Keep what is known of each region that is still there, even if resized."""
@@ -175,19 +208,20 @@ class Writer:
 
         old_spans = self.shape.spans if self.shape else {}
         known = {(r.kind, r.name, r.unit_size): span for r, span in old_spans.items()}
-        state = maps.empty(shape.units)
+        state = State(shape.units)
         for region, span in shape.spans.items():
-            if old_span := known.get((region.kind, region.name, region.unit_size)):
-                entries = maps.with_data(self.state[old_span][: region.units])
-                entries["unit"] = entries["unit"].astype(np.int64) + span.start - old_span.start
-                maps.apply(state, entries)
+            if old := known.get((region.kind, region.name, region.unit_size)):
+                kept = slice(old.start, min(old.stop, old.start + region.units))
+                for entries in self._state.parts(kept):
+                    entries["unit"] = entries["unit"].astype(np.int64) + span.start - old.start
+                    state.apply(entries)
 
         self._undelivered = {
             region: self._undelivered.get(region, 0) if region in old_spans else region.units
             for region in shape.regions
             if region != DEVICES
         }
-        self.shape, self.state, self._chain = shape, state, []
+        self.shape, self._state, self._chain = shape, state, []
 
     def _first_unit(self, region: Region, delivered: int) -> int:
         assert self.shape
@@ -200,54 +234,78 @@ class Writer:
 
         With `quick`, time counts for more than size.
         """
-        units = units + self._first_unit(region, len(units))
         self._pending.received_bytes += rows.nbytes
-        hashes = pages.identify(rows, self._seed)
-        zero = ~hashes.any(axis=1)
-        self._wipe(units[zero])
+        return self._put_rows(units + self._first_unit(region, len(units)), rows, quick)[0]
 
-        previous = maps.select(self.state, units)
-        fresh = np.flatnonzero(~zero & (hashes != previous["hash"]).any(axis=1))
-        if not len(fresh):
-            return 0
-        if len(fresh) < len(rows):
-            previous, rows = maps.select(previous, fresh), rows[fresh]
-        entries, data = self._encoder.encode(previous, rows, self._log.number, quick=quick)
-        lengths = entries["length"].astype(np.int64)
-        entries["unit"] = units[fresh]
-        entries["hash"] = hashes[fresh]
-        entries["position"] = self._log.append_data(data) + np.cumsum(lengths) - lengths
-        self._change(entries)
-        return len(data)
+    def put_patches(
+        self, region: Region, blocks: Indexes, rows: Bytes, *, quick: bool = False
+    ) -> int:
+        """As `put`, for ascending blocks of a page's size. Their clusters are read from the store.
+
+        If one of those is damaged, `lost` says so, and the next epoch has to bring everything.
+        """
+        self._pending.received_bytes += rows.nbytes
+        units, within = np.divmod(blocks, region.unit_size // PAGE_SIZE)
+        units, starts, which = np.unique(units, return_index=True, return_inverse=True)
+        units += self._first_unit(region, 0)
+        written, starts = 0, np.r_[starts, len(blocks)]
+        for first in range(0, len(units), _PATCHED_AT_ONCE):
+            batch = units[first : first + _PATCHED_AT_ONCE]
+            own = slice(starts[first], starts[first + len(batch)])
+            previous = maps.select(self.state, batch)
+            try:
+                clusters = self._encoder.present_rows(previous, region.unit_size)
+            except Damaged as error:
+                self.forget(batch)
+                self.lost = f"{error}, so the VM is read again"
+                continue
+            pieces = clusters.reshape(len(batch), -1, PAGE_SIZE)
+            pieces[which[own] - first, within[own]] = rows[own]
+            size, changed = self._put_rows(batch, clusters, quick, patched=True)
+            written += size
+            # One that was put before in this point has been counted, whole or in part.
+            is_first = previous["position"][changed] < self._pending.start
+            sizes = PAGE_SIZE * np.diff(starts[first : first + len(batch) + 1])[changed]
+            self._pending.spared_bytes += int((region.unit_size * is_first - sizes).sum())
+        return written
+
+    def _put_rows(
+        self, units: Indexes, rows: Bytes, quick: bool, *, patched: bool = False
+    ) -> tuple[int, Indexes]:
+        """Return the bytes written, and which rows have changed."""
+        changed, entries, data = self._encoder.encode_changes(
+            maps.select(self.state, units), rows, self._log.number, quick=quick, patched=patched
+        )
+        if len(changed):
+            entries["unit"] = units[changed]
+            positions = entries["position"] + (self._log.append_data(data) if data else 0)
+            entries["position"] = np.where(entries["length"], positions, self._pending.start)
+            self._change(entries)
+        return len(data), changed
 
     def put_zeroes(self, region: Region, runs: Indexes) -> None:
-        firsts, counts = runs.T
-        start = self._first_unit(region, int(counts.sum()))
-        for first, count in zip((firsts + start).tolist(), counts.tolist(), strict=True):
-            self._wipe(np.flatnonzero(self.state["length"][first : first + count]) + first)
-
-    def _wipe(self, units: Indexes) -> None:
-        if len(units) and len(units := units[self.state["length"][units] > 0]):
-            entries = maps.empty(len(units))
-            entries["unit"] = units
-            entries["position"] = self._pending.start
-            self._change(entries)
+        start = self._first_unit(region, int(runs[:, 1].sum()))
+        for units in self._state.candidates(runs + np.array([start, 0])):
+            if len(units := units[self.state["length"][units] > 0]):
+                entries = maps.empty(len(units))
+                entries["unit"] = units
+                entries["position"] = self._pending.start
+                self._change(entries)
 
     def _change(self, entries: Entries) -> None:
-        maps.apply(self.state, entries)
-        if len(self._pending.units) <= _MAX_BATCHES:
-            self._pending.units.append(entries["unit"].astype(np.int64))
+        self._state.apply(entries)
+        self._changes.add(entries["unit"])
 
     def flush(self) -> None:
         self._log.sync()
 
     def _map_since(self, base: Point | None) -> Entries:
         if not self._chain:
-            return maps.with_data(self.state)
-        if base is self._chain[-1] and len(self._pending.units) <= _MAX_BATCHES:
-            units = np.concatenate([np.empty(0, np.int64), *self._pending.units])
-            return maps.select(self.state, np.unique(units))
-        return maps.select(self.state, self.state["position"] >= (base.end if base else 1))
+            return self._state.with_data()
+        if base and (units := self._changes.since(base, self._chain)) is not None:
+            return maps.select(self.state, units)
+        since = base.end if base else 1
+        return self._state.where(lambda entries: entries["position"] >= since)
 
     def commit(self, started: int, gap_after: int = 2**63, kind: Kind = Kind.TIMED) -> Point:
         """Make the point durable, and then visible.
@@ -255,6 +313,8 @@ class Writer:
         `started` is when its epoch began, on the monotonic clock. A longer time than
         `gap_after` since the newest point is recorded as a gap in the history.
         """
+        if self.lost:
+            raise Damaged(self.lost)
         if any(self._undelivered.values()):
             raise ProtocolError("QEMU's engine left out part of the VM; restart the protection")
         if self._log.position == self._pending.start:
@@ -271,6 +331,7 @@ class Writer:
 
         own = maps.select(entries, entries["position"] >= self._pending.start)
         data_bytes = int(maps.frames_of(own, self._pending.start)["length"].sum())
+        disk_bytes = maps.covered_bytes(instant.shape, own, "disk")
         silence = self._reading - self.newest.clock if self.newest else 0
         point = Point(
             id=point_id,
@@ -281,7 +342,7 @@ class Writer:
             end=self._log.position,
             shape=self._shape_key,
             series=instant.epoch.series,
-            disk_bytes=maps.covered_bytes(instant.shape, own, "disk"),
+            disk_bytes=disk_bytes - max(self._pending.spared_bytes, 0),
             stored_bytes=data_bytes + maps.stored_size(len(entries)) + records.SIZE,
             ram_pages=maps.covered_bytes(instant.shape, own, "ram") // PAGE_SIZE,
             epoch=instant.epoch.number % 2**32,
@@ -302,6 +363,7 @@ class Writer:
         self.newest = self.parent = point
         self.base_epoch, self.carrying = instant.epoch, False
         self._chain = [*chain, point]
+        self._changes.commit(self._chain, entries["unit"])
         self._next_id += 1
         self._pending = _Pending(point.end)
         if self._healing:

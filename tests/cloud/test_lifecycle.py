@@ -1,5 +1,6 @@
 """Protection follows a server through all that Nova does to it, and makes none of it fail."""
 
+import json
 import subprocess
 
 import pytest
@@ -62,12 +63,27 @@ def test_a_suspended_protection_takes_no_points_and_still_restores(alice, one):
     alice.api.protections.update(one.protection["id"], suspended=True)
     store = open_store(rig.store_path(one.protection))
     rig.wait_for(lambda: not store.is_being_written(), "the worker to end")
+    series = rig.stored_points(one.protection)[-1].series
     assert "no points" in rig.refusal(409, alice.api.points(one.protection["id"]).create)
     one.server.damage()
     comes_back(alice, one)
     assert [point.kind for point in rig.stored_points(one.protection)[-2:]] == [2, 3]
     alice.api.protections.update(one.protection["id"], suspended=False)
     points_go_on(alice, one)
+    # Neither the restore nor the next worker has read the whole server again.
+    assert rig.stored_points(one.protection)[-1].series == series
+
+
+def test_a_deleted_protection_leaves_no_tracking_behind(alice, tenancy):
+    other = tenancy.protected()
+
+    def is_tracking():
+        command = "qemu-monitor-command", other.server.id, '{"execute": "query-consnap"}'
+        return json.loads(rig.virsh(other.server.host, *command))["return"]["tracking"]
+
+    assert is_tracking()
+    alice.api.protections.delete(other.protection["id"])
+    rig.wait_for(lambda: not is_tracking(), "the tracking to end")
 
 
 def test_port_and_volume_changes(alice, one):

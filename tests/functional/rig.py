@@ -14,7 +14,7 @@ from unittest import mock
 
 from consnap_agent import conf
 from consnap_agent.capture import Capturer
-from consnap_agent.engines.base import Ability, Data, Zeroes
+from consnap_agent.engines.base import Ability, Data, Patches, Zeroes
 from consnap_agent.engines.cow import CowEngine
 from consnap_agent.engines.stock import migration
 from consnap_agent.engines.stock.engine import StockEngine
@@ -206,7 +206,7 @@ class Session:
             if isinstance(event, Instant) and at_instant:
                 at_instant()
                 self.engine.suspend(0)
-            elif isinstance(event, Data | Zeroes):
+            elif isinstance(event, Data | Patches | Zeroes):
                 units = event.units.tolist()
             if units:
                 assert sent[event.region].isdisjoint(units), "a unit was saved twice in an epoch"

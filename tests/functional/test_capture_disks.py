@@ -52,4 +52,4 @@ def test_a_disk_that_hangs_holds_up_points_but_not_the_guest(new_vm, folder, sto
 
         vm.hmp('qemu-io drive-disk0 "resume stuck"')
         vm.run("dd if=/bin/workload of=/dev/vda count=1 oflag=direct")
-        assert session.point().disk_bytes == 64 * 1024
+        assert session.point().disk_bytes == 4096

@@ -16,7 +16,7 @@ from tests.guest.vm import CONSNAP, MIB, PATIENCE, ROOT, Disk, wait_for
 
 def test_protect_goes_on_with_the_same_history(busy_vm, store):
     protect = ["protect", "--qmp", busy_vm.qmp_path, "--store", store]
-    assert rig.consnap(*protect, "--count", 3).stdout.startswith("3 points, pause ")
+    assert rig.consnap(*protect, "--count", 3, "--linger", "0s").stdout.startswith("3 points, ")
     assert not busy_vm.qmp("query-consnap")["tracking"]
     rig.consnap(*protect, "--interval", " 0.05 S", "--duration", "1s")
 
@@ -93,7 +93,7 @@ def test_a_signal_ends_protect_cleanly(new_vm, store, number, first_point):
         protect.stop(number)
     assert "Traceback" not in protect.output()
     assert protect.output().endswith("no point was taken\n") == first_point
-    assert not vm.qmp("query-consnap")["tracking"]
+    assert not vm.qmp("query-consnap")["attached"]
     assert (rig.status(store)["size_bytes"] < MIB / 10) == first_point
     assert vm.run("echo alive") == "alive"
     rig.consnap("verify", "--store", store)

@@ -14,8 +14,15 @@ class EngineWithoutCopyOnWrite(CowEngine):
         return super().attach_arguments(settings) | {"x-skip-copy-on-write": True}
 
 
-@pytest.mark.parametrize("copy_ahead", ["0B", "64MiB"], ids=["protecting", "copying-ahead"])
-def test_first_middle_and_last_of_200_points_are_exact(hard_working_vm, store, copy_ahead):
+@pytest.mark.parametrize(
+    ("copy_ahead", "data_path"),
+    [("0B", "native"), ("64MiB", "native"), ("0B", "python")],
+    ids=["protecting", "copying-ahead", "in-python"],
+    indirect=["data_path"],
+)
+def test_first_middle_and_last_of_200_points_are_exact(
+    hard_working_vm, store, copy_ahead, data_path
+):
     vm, dumps = hard_working_vm, {}
     with rig.Session(vm, store, copy_ahead=copy_ahead) as session:
         for number in range(1, 201):

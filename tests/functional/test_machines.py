@@ -105,3 +105,43 @@ def test_a_history_survives_an_upgrade_of_qemu(new_vm, folder, store, old):
         assert oracle.dump(upgraded).differences(at_early) == {}
         upgraded.qmp("cont")
         assert [load.pid for load in upgraded.check()] == pids
+
+
+def test_the_frame_buffer_is_that_of_the_instant(each_qemu, new_vm, folder, store):
+    """The firmware has a driver for virtio-gpu, and its shell draws what is typed."""
+    vm = new_vm(memory="128M", extra=["-device", "virtio-gpu-pci", "-rtc", "clock=vm"])
+    vm.boot_arguments = lambda: ["-bios", "/usr/share/ovmf/OVMF.fd"]
+    # It writes to every serial port, and would wait for one that nobody reads.
+    vm.launch().hang_up()
+    vm.qmp("cont")
+    wait_for(lambda: "Shell>" in vm.log(), "the firmware's shell")
+
+    def screen():
+        vm.qmp("screendump", filename=str(folder / "screen"))
+        return (folder / "screen").read_bytes()
+
+    def type_until_the_screen_changes():
+        before = screen()
+        wait_for(lambda: vm.hmp("sendkey x") or screen() != before, "the screen to change")
+
+    with rig.Session(vm, store) as session:
+        for _ in range(10):
+            vm.hmp("sendkey a")
+            session.point()
+        seen = []
+
+        def at_instant():
+            seen.extend([oracle.dump(vm).devices, screen()])
+            vm.qmp("cont")
+            type_until_the_screen_changes()
+
+        point = session.epoch(at_instant, stay_paused=True).point
+    rig.consnap("export", "--store", store, point.id, folder / "out")
+    assert len(seen[0]) > MIB
+    assert oracle.read_export(folder / "out").devices == seen[0]
+
+    vm.qmp("stop")
+    rig.consnap("rewind", "--qmp", vm.qmp_path, "--store", store, point.id)
+    assert screen() == seen[1]
+    vm.qmp("cont")
+    type_until_the_screen_changes()

@@ -1,6 +1,7 @@
 """What cannot be protected, and bad input: one clear line, and nothing touched."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -200,9 +201,9 @@ def test_an_encrypted_disk_that_is_plugged_in_later_is_not_stored(running, folde
 
 
 def test_a_disk_beyond_the_limit(running, folder, store, each_engine):
-    line = refused(running(disks=[Disk.create(folder, "vast", str(9 * 10**12), "qcow2")]), store)
-    assert "its disks are too large: they have 9.0 TB" in line
-    assert "the limit is 8.8 TB" in line
+    line = refused(running(disks=[Disk.create(folder, "vast", str(220 * 10**12), "qcow2")]), store)
+    assert "its disks are too large: they have 220.0 TB" in line
+    assert re.search(r"the limit is (8.8|211.1) TB", line)
     assert "'vast' is the largest" in line
 
 
@@ -210,9 +211,9 @@ def test_points_wait_while_a_disk_beyond_the_limit_is_plugged_in(running, folder
     vm = running(memory="32M", extra=["-device", "virtio-scsi"])
     with rig.Protect(vm, store) as protect:
         protect.wait_for_points(1)
-        vm.qmp("blockdev-add", driver="null-co", node_name="vast", size=9 * 10**12)
+        vm.qmp("blockdev-add", driver="null-co", node_name="vast", size=220 * 10**12)
         vm.qmp("device_add", driver="scsi-hd", id="vast", drive="vast")
-        protect.wait_for(lambda: "they have 9.0 TB" in protect.output(), "the news")
+        protect.wait_for(lambda: "they have 220.0 TB" in protect.output(), "the news")
         vm.qmp("device_del", id="vast")
         protect.wait_for_points()
         protect.stop()

@@ -1,16 +1,13 @@
 """What the released commit has left on a host: its stores, and guests that still run its QEMU."""
 
 import json
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 
 import pytest
 
+from tests import released as released_commit
 from tests.functional import oracle, rig
-from tests.functional.test_wheel import UV, run
-from tests.guest.vm import NICS, ROOT, Disk, qemu_versions
+from tests.functional.test_wheel import run
+from tests.guest.vm import NICS, Disk, qemu_versions
 
 # On a fresh machine, the released QEMU is built first.
 pytestmark = pytest.mark.timeout(1800)
@@ -18,22 +15,14 @@ pytestmark = pytest.mark.timeout(1800)
 
 @pytest.fixture(scope="module")
 def source():
-    commit = run(ROOT / "tools/released.sh").stdout.strip()
-    with tempfile.TemporaryDirectory(prefix="consnap-") as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "--touch", "-C", folder], input=archive, check=True)
-        yield Path(folder)
+    with released_commit.source() as folder:
+        yield folder
 
 
 @pytest.fixture(scope="module")
 def released(source):
-    """Runs that commit's `consnap`, on today's libraries."""
-    target = source / "installed"
-    options = ["--no-deps", "--compile-bytecode", "--python", sys.executable, "--target", target]
-    run(UV, "pip", "install", *options, source, PBR_VERSION="1.0.0")
-    where = "import consnap_agent; print(consnap_agent.__file__)"
-    assert run(sys.executable, "-c", where, PYTHONPATH=target).stdout.startswith(str(target))
-    return lambda *words: run(target / "bin/consnap", *map(str, words), PYTHONPATH=target).stdout
+    command = released_commit.install(source)
+    return lambda *words: run(*command, *map(str, words)).stdout
 
 
 def assert_rewinds_exactly(vm, store, point, dump):
@@ -85,6 +74,8 @@ def test_its_store_opens_whole_restores_and_goes_on(released, busy_vm, store):
     assert listed_as_then()[: len(old)] == old
     rig.consnap("reclaim", "--store", store, "--retain", "all:1ms")
     rig.consnap("verify", "--store", store)
+    # It is still of its own format, so a host that is not yet upgraded can read it.
+    assert "points are intact" in released("verify", "--store", store)
     pids = [load.pid for load in vm.check()]
     vm.kill()
     with rig.restored(vm, store, "branch") as copy:
@@ -108,4 +99,6 @@ def test_its_qemu_works_with_todays_agent(source, new_vm, folder, store, version
         protect.wait_for_points()
         protect.stop()
     assert rig.status(store)["engine"] == "cow"
+    # Its engine cannot end the tracking by itself, so none is left behind.
+    assert not vm.qmp("query-consnap")["tracking"]
     rig.consnap("verify", "--store", store)

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import zipfile
 from pathlib import Path
 
@@ -32,7 +33,9 @@ def run(*command, status=0, **variables):
 
 def sources(*folders):
     paths = (path for top in folders for path in (ROOT / top).rglob("*"))
-    return [str(p.relative_to(ROOT)) for p in paths if p.is_file() and p.suffix != ".pyc"]
+    return [
+        str(p.relative_to(ROOT)) for p in paths if p.is_file() and p.suffix not in (".pyc", ".so")
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +45,7 @@ def place(tmp_path_factory):
     shutil.rmtree(path)
 
 
-@pytest.fixture(scope="module")
-def wheel(place):
+def build(place, **variables):
     """By way of an sdist, and without git, which would make up for gaps in MANIFEST.in."""
     at_the_top = [path.name for path in ROOT.glob("[!.]*") if path.is_file()]
     for name in at_the_top + sources(*PACKAGES, *SHARED):
@@ -59,9 +61,16 @@ def wheel(place):
         place,
         place / "source",
         PBR_VERSION="1.0.0",
+        **variables,
     )
     shutil.rmtree(place / "source")
-    return place / "consnap-1.0.0-py3-none-any.whl"
+    (built,) = place.glob("consnap-1.0.0-*.whl")
+    return built
+
+
+@pytest.fixture(scope="module")
+def wheel(place):
+    return build(place)
 
 
 def environment(path, *arguments):
@@ -88,6 +97,7 @@ def test_it_holds_every_source_file_and_both_licences(wheel):
         names = set(archive.namelist())
         metadata = email.message_from_bytes(archive.read("consnap-1.0.0.dist-info/METADATA"))
     wanted = sources(*PACKAGES)
+    wanted.append(f"consnap_agent/datapath/_library{sysconfig.get_config_var('EXT_SUFFIX')}")
     wanted += [f"consnap-1.0.0.data/data/share/consnap/{n}" for n in sources(*SHARED)]
     assert {name for name in names if ".dist-info/" not in name} == set(wanted)
     assert metadata["License-Expression"] == "Apache-2.0 AND GPL-2.0-or-later"
@@ -118,6 +128,22 @@ def test_a_program_whose_extra_is_missing_says_so(tenant):
         assert remedy in line
     found = read_findings(run(tenant / "consnap", "doctor", status=1))
     assert_says(found["libvirt"], "FAILED", "the extra [libvirt]")
+    assert_says(found["data-path"], "ok", "native")
+
+
+def test_without_a_compiler_it_installs_and_runs_the_python_path(folder, busy_vm, store):
+    programs = environment(folder / "venv", build(folder, CC="/nowhere/cc"))
+    found = read_findings(run(programs / "consnap", "doctor", status=1))
+    assert_says(found["data-path"], "warning", "install a C compiler")
+    with rig.Session(busy_vm, store) as session:
+        session.point(3)
+    run(
+        programs / "consnap", "protect", "--qmp", busy_vm.qmp_path, "--store", store, "--count", "3"
+    )
+    assert "all 6 points are intact" in run(programs / "consnap", "verify", "--store", store).stdout
+    busy_vm.kill()
+    with rig.restored(busy_vm, store) as copy:
+        copy.check()
 
 
 def test_it_builds_qemu_and_then_protects_and_restores_a_vm(tenant, folder, new_vm, store):

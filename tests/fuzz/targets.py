@@ -18,6 +18,7 @@ from consnap_agent.store import damage, documents, intent, names, pins, records,
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify
 from consnap_agent.store.writer import Writer
+from tests.fuzz import frames
 from tests.unit import fakes, test_cow_stream, test_migration_reader
 
 _refusals = functools.partial(contextlib.suppress, ConSnapError)
@@ -25,7 +26,7 @@ _refusals = functools.partial(contextlib.suppress, ConSnapError)
 
 def stream(data):
     with _refusals():
-        test_cow_stream.events(data)
+        test_cow_stream.fine_events(data)
 
 
 def migration(data):
@@ -117,7 +118,11 @@ def use_store(backend):
 
 
 TARGETS = {
-    "stream": (stream, [test_cow_stream.SOUND_EPOCH, test_cow_stream.end("busy", "x")]),
+    "frames": (frames.target, frames.seeds),
+    "stream": (
+        stream,
+        [test_cow_stream.SOUND_EPOCH, test_cow_stream.FINE_EPOCH, test_cow_stream.end("busy", "x")],
+    ),
     "migration": (migration, [test_migration_reader.small_stream()]),
     "text": (
         text,

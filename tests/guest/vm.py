@@ -119,6 +119,9 @@ class Guest:
     def log(self):
         return "".join(path.read_text(errors="replace") for path in self._logs if path.exists())
 
+    def hang_up(self):
+        self._shell.close()
+
     def wait_for_boot(self, patience=PATIENCE):
         self._read_until(rb"@ready", patience)
         return self
@@ -194,7 +197,7 @@ class Guest:
 class Vm(Guest):
     """One QEMU. `qmp_path` is left free for ConSnap; this class has a monitor of its own."""
 
-    kernel_age = None
+    kernel_age = accel = None
 
     def __init__(self, folder, *, memory="192M", cpus=1, disks=(), extra=(), qemu=None, **popen):
         self.folder = Path(folder)
@@ -207,13 +210,19 @@ class Vm(Guest):
         super().__init__(None, [self.folder / "qemu.log", self.folder / "console.log"])
         self._resources = contextlib.ExitStack()
 
-    def arguments(self):
-        options, folder, files = self.options, self.folder, guest_files(self.kernel_age)
+    def boot_arguments(self):
+        files = guest_files(self.kernel_age)
         return [
-            *("-nodefaults", "-display", "none", "-accel", ACCEL),
-            *("-m", options["memory"], "-smp", str(options["cpus"])),
             *("-kernel", f"{files}/vmlinuz", "-initrd", f"{files}/initramfs"),
             *("-append", KERNEL_ARGUMENTS),
+        ]
+
+    def arguments(self):
+        options, folder = self.options, self.folder
+        return [
+            *("-nodefaults", "-display", "none", "-accel", self.accel or ACCEL),
+            *("-m", options["memory"], "-smp", str(options["cpus"])),
+            *self.boot_arguments(),
             *("-serial", f"file:{folder}/console.log"),
             *("-serial", f"unix:{folder}/shell,server=on,wait=off"),
             *("-qmp", f"unix:{folder}/qmp,server=on,wait=off"),

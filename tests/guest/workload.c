@@ -2,6 +2,7 @@
  * Loads the test guest, and checks that nothing changes behind its back.
  *
  *   workload ram MIB RATE            rewrite random pages
+ *   workload dense MIB RATE          the same, with pages that do not compress
  *   workload disk DEVICE MIB RATE    read and rewrite random blocks (O_DIRECT)
  *   workload trim DEVICE MIB RATE    the same, with discards and write-zeroes
  *   workload net FROM TO RATE        send frames from one NIC to another
@@ -62,7 +63,7 @@ static struct load *me;
 static uint64_t count, salt;
 static uint32_t *generations;
 static uint64_t *memory;
-static int fd, receiver, trimming;
+static int fd, receiver, trimming, dense;
 
 static uint64_t mix(uint64_t x)
 {
@@ -88,7 +89,7 @@ static void fill(uint64_t *words, int n, uint64_t index, uint32_t generation)
     }
     for (int i = 0; i < n / 2; i++) {
         words[i] = x = x * 6364136223846793005 + 1;
-        words[n - 1 - i] = seed;
+        words[n - 1 - i] = dense ? x * 0x9e3779b97f4a7c15 + seed : seed;
     }
 }
 
@@ -328,6 +329,7 @@ int main(int argc, char **argv)
     open_board();
     salt = mix(now() * 1e9);
     trimming = !strcmp(kind, "trim");
+    dense = !strcmp(kind, "dense");
 
     if (!strcmp(kind, "status") || !strcmp(kind, "check")) {
         return report(!strcmp(kind, "check"));
@@ -341,7 +343,7 @@ int main(int argc, char **argv)
         uint64_t range[] = { atol(argv[3]), atol(argv[4]) };
 
         return ioctl(open(argv[2], O_RDWR), BLKZEROOUT, range) != 0;
-    } else if (!strcmp(kind, "ram") && argc == 4) {
+    } else if ((!strcmp(kind, "ram") || dense) && argc == 4) {
         count = atol(argv[2]) * 256;
         generations = allocate(count * sizeof(*generations));
         memory = allocate(count * PAGE);

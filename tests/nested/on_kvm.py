@@ -170,3 +170,19 @@ def test_a_point_between_a_load_and_the_first_run_has_the_loaded_clock(new_vm, f
         Rewinder(rig.open_store(store), session.capturer).rewind(point.id)
         assert vm.status() != "running"
         assert saved_kvmclock(store, session.point(), folder / "after-a-rewind") == clock
+
+
+def test_a_guest_that_writes_all_over_its_huge_pages_gets_exact_points(new_vm, store):
+    shell("echo 70 >/proc/sys/vm/nr_hugepages")
+    backend = "memory-backend-memfd,id=huge,size=128M,hugetlb=on,hugetlbsize=2M"
+    extra = ["-object", backend, "-M", "memory-backend=huge"]
+    vm = new_vm(memory="128M", extra=extra, preexec_fn=lambda: os.nice(12)).boot()
+    # Four faults would fill the staging memory, and the guest makes more at once.
+    vm.run("workload ram 32 20")
+    with rig.Session(vm, store, staging="8MiB") as session:
+        first = session.epoch(lambda: vm.wait_for_progress(50))
+        assert first.end.outcome == "staging-full"
+        assert session.writer.uncommitted_bytes > 30 * MIB
+        assert any(session.epoch().point for _ in range(8))
+        session.assert_exact(lambda: vm.wait_for_progress(5))
+    vm.check()

@@ -162,6 +162,8 @@ class FakeVm:
         self.now = START
         self.devices = b"devices"
         self.data, self._dirty = {}, {}
+        # For a disk's units that the writer has, which blocks have changed since
+        self._parts = {}
         self._epoch = 0
         self.plug(Region("ram", "ram", pages * 4096, 4096))
         self.plug(Region("disk", "disk", 3 * 8192 + 512, 8192))
@@ -174,12 +176,19 @@ class FakeVm:
     def plug(self, region):
         self.data[region] = np.zeros((region.units, region.unit_size), np.uint8)
         self._dirty[region] = set(range(region.units))
+        self._parts = {key: parts for key, parts in self._parts.items() if key[0] != region}
 
     def unplug(self, region):
         del self.data[region], self._dirty[region]
 
     def write(self, region, unit, content):
+        before = self.data[region][unit].copy()
         self.data[region][unit] = content
+        if region.kind == "disk" and (
+            unit not in self._dirty[region] or (region, unit) in self._parts
+        ):
+            changed = np.flatnonzero(before != self.data[region][unit]) // 4096
+            self._parts.setdefault((region, unit), {0}).update(changed.tolist())
         self._dirty[region].add(unit)
 
     def scribble(self, count=4):
@@ -209,6 +218,7 @@ class FakeVm:
     def forget_changes(self):
         """As an engine does that is not told of a base."""
         self._dirty = {region: set(range(region.units)) for region in self.data}
+        self._parts = {}
 
     def send(self, writer, step=SECOND):
         writer.heal()
@@ -219,6 +229,7 @@ class FakeVm:
         epoch = EpochId(7, self._epoch)
         writer.begin(Instant(epoch, self.shape, self.now, 10**6, "running", self.devices, 0))
         for region, dirty in self._dirty.items():
+            self._send_patches(writer, region)
             units = np.array(sorted(dirty), np.int64)
             # An engine reports some zeroes as such, and sends others as data.
             as_run = ~self.data[region][units].any(axis=1) & (units % 2 == 0)
@@ -228,9 +239,21 @@ class FakeVm:
                 writer.put(region, units[~as_run], self.data[region][units[~as_run]])
             dirty.clear()
 
+    def _send_patches(self, writer, region):
+        blocks, per_unit = [], region.unit_size // 4096
+        for unit in sorted(self._dirty[region]):
+            if 0 < len(parts := self._parts.pop((region, unit), ())) < per_unit:
+                blocks += [unit * per_unit + part for part in sorted(parts)]
+                self._dirty[region].remove(unit)
+        if blocks:
+            rows = self.data[region].reshape(-1, 4096)[blocks]
+            writer.put_patches(region, np.array(blocks), rows)
+
     def capture(self, writer, step=SECOND):
         """The host's clock does not step: only this VM's time runs fast."""
         self.send(writer, step)
+        if writer.lost:
+            self.send(writer, 0)
         return writer.commit(time.monotonic_ns(), 3 * SECOND)
 
 

@@ -36,6 +36,14 @@ def data(*units, region=0):
     return record(Record.DATA, payload, region, len(units))
 
 
+def parts(*heads, blocks=None, region=1):
+    """Each head is a cluster and its mask. Each block is filled with its number in the record."""
+    blocks = sum(mask.bit_count() for _, mask in heads) if blocks is None else blocks
+    payload = b"".join(struct.pack("<Q", unit << 16 | mask) for unit, mask in heads)
+    payload += b"".join(bytes([number]) * 4096 for number in range(blocks))
+    return record(Record.PARTS, payload, region, len(heads))
+
+
 def zeroes(*numbers):
     return record(Record.ZERO, struct.pack(f"<{len(numbers)}Q", *numbers), 0, len(numbers) // 2)
 
@@ -45,10 +53,44 @@ def end(outcome="complete", reason=""):
 
 
 SOUND_EPOCH = begin() + data(0, 3) + zeroes(1, 2) + end()
+DISK = RAM | {"kind": "disk", "name": "vda", "size": 3 * 65536, "unit-size": 65536}
+FINE_EPOCH = begin(regions=[RAM, DISK]) + parts((0, 0b101), (1, 0xFFFF), (2, 0x8000)) + end()
+
+
+def fine_events(stream):
+    return list(StreamReader(io.BytesIO(stream).readinto, "7.2.0").fine_epoch())
 
 
 def events(stream):
     return list(StreamReader(io.BytesIO(stream).readinto, "7.2.0").epoch())
+
+
+class PartsTest(unittest.TestCase):
+    def test_whole_clusters_and_parts_are_told_apart(self):
+        reader = StreamReader(io.BytesIO(FINE_EPOCH).readinto, "7.2.0")
+        _, whole, patches, _ = reader.fine_epoch()
+        self.assertEqual(
+            (whole.units.tolist(), whole.rows[0, ::4096].tolist()), ([1], [*range(2, 18)])
+        )
+        self.assertEqual(patches.blocks.tolist(), [0, 2, 47])
+        self.assertEqual(patches.rows[:, 0].tolist(), [0, 1, 18])
+
+    def test_they_come_only_if_they_were_asked_for(self):
+        self.assertRaises(ProtocolError, events, FINE_EPOCH)
+
+    def test_what_no_sound_engine_sends(self):
+        for name, wrong in {
+            "parts of a page": parts((0, 1), region=0),
+            "no parts": parts((0, 0), (1, 1)),
+            "too few blocks": parts((0, 3), blocks=1),
+            "too many blocks": parts((0, 1), blocks=2),
+            "a cluster twice": parts((1, 1), (1, 2)),
+            "a cluster past the end": parts((3, 1)),
+            "a cluster far past the end": parts((2**47, 1)),
+            "endless parts": parts((0, 1)) * 4,
+        }.items():
+            with self.subTest(name), self.assertRaises(ProtocolError):
+                fine_events(begin(regions=[RAM, DISK]) + wrong + end())
 
 
 class StreamTest(unittest.TestCase):
@@ -75,11 +117,11 @@ class StreamTest(unittest.TestCase):
             events(SOUND_EPOCH[:-1])
 
     def test_a_vm_beyond_the_limits_is_not_taken_for_a_broken_qemu(self):
-        disk = RAM | {"kind": "disk", "name": "vda", "size": 9 * 10**12, "unit-size": 65536}
+        disk = RAM | {"kind": "disk", "name": "vda", "size": 220 * 10**12, "unit-size": 65536}
         much_state = begin()[: -HEADER.size - 3] + HEADER.pack(Record.DEVICES, 0, 0, 2**29)
         for stream, cause in (
-            (begin(regions=[RAM, disk]), r"have 9.0 TB .* the limit is 8.8 TB .* 'vda'"),
-            (begin(regions=[RAM | {"size": 2**40}]), r"1.1 TB of RAM, and the limit is 549.5 GB"),
+            (begin(regions=[RAM, disk]), r"have 220.0 TB .* the limit is 211.1 TB .* 'vda'"),
+            (begin(regions=[RAM | {"size": 2**44}]), r"17.6 TB of RAM, and the limit is 13.2 TB"),
             (begin(regions=[RAM | {"name": str(n)} for n in range(1024)]), "the limit is 1023"),
             (much_state, "over 256 MiB of state"),
         ):

@@ -16,7 +16,8 @@ install_debian_packages() {
 
 install_python_packages() (
     cd "$ROOT" || exit
-    wanted=$({ pwd && cat setup.cfg requirements.txt "$PARTS/requirements.txt"; } | sha256sum)
+    wanted=$({ pwd && cat setup.{cfg,py} {.,"$PARTS"}/requirements.txt consnap_agent/datapath/c/*; } |
+        sha256sum)
     [[ $(cat "$VENV/installed" 2>/dev/null) != "$wanted" ]] || return 0
 
     echo "Installing OpenStack into .venv-cloud" >&2
