@@ -50,6 +50,10 @@ def run(effort: Effort) -> Results:
             samples["stored"].append(stored / len(points) / MB * 1000 / interval)
             samples["ratio"].append(stored / sum(map(protecting.changed_bytes, points)))
 
+        other = effort.folder / "released"
+        with protected(vm, other, "100ms", method=protecting.RELEASED, skip=10) as run:
+            samples["released"].append(100 * cpu_shares(seconds, run.process.pid)[0])
+
         rig.consnap("rewind", "--qmp", vm.qmp_path, "--store", store, points[0].id)
         debian.wait_for_transactions(vm)
         debian.assert_balanced(vm)
@@ -60,7 +64,8 @@ def run(effort: Effort) -> Results:
         Row("Mean interval, ms", samples["interval"]),
         Row("Pause, ms", samples["pause"]),
         Row("p99 pause, ms", np.percentile(samples["pause"], 99)),
-        Row("The agent's CPU, % of a core", samples["agent"]),
+        Row("The agent's CPU, % of a core", samples["agent"], 8),
+        Row("The same for the last release", samples["released"]),
         Row("The first point, MB stored", first.stored_bytes / MB),
         Row("Later points, MB stored a second", samples["stored"]),
         Row("Stored bytes over changed bytes", samples["ratio"]),

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks import protecting, workloads
 from benchmarks.measuring import cpu_shares
-from benchmarks.protecting import BASELINE, CONSNAP_METHOD, changed_bytes, protected
+from benchmarks.protecting import BASELINE, CONSNAP_METHOD, RELEASED, changed_bytes, protected
 from benchmarks.results import MB, Effort, Figure, Panel, Results, Row
 from consnap_agent.store import maps
 from consnap_agent.store.records import Point
@@ -35,10 +35,34 @@ def _idle_costs(effort: Effort, vm: Vm, store: Path) -> Results:
     ]
 
 
+def _share(points: list[Point]) -> float:
+    return sum(point.stored_bytes for point in points) / sum(map(changed_bytes, points))
+
+
 def _stored_share(name: str, interval: str, points: list[Point]) -> Row:
-    share = sum(point.stored_bytes for point in points) / sum(map(changed_bytes, points))
     at_most = 1 / 3 if name in ("compile", "memcached") else None
-    return Row(f"Stored bytes over changed bytes: {name} at {interval}", share, at_most)
+    return Row(f"Stored bytes over changed bytes: {name} at {interval}", _share(points), at_most)
+
+
+def run_stored(effort: Effort) -> Results:
+    """Against the last release, in turns. Changed bytes are RAM's, which both count alike."""
+    rows: Results = []
+    for name in ("compile", "memcached"):
+        with workloads.running(name, effort.folder / "vm") as vm:
+            for interval in ("1s", "100ms"):
+                totals = {CONSNAP_METHOD: np.zeros(2), RELEASED: np.zeros(2)}
+                for turn in range(effort.choose(4, 1)):
+                    for method in list(totals)[:: -1 if turn % 2 else 1]:
+                        with protected(vm, vm.folder / method, interval, method=method) as run:
+                            time.sleep(5)
+                            for point in run.points():
+                                totals[method] += point.stored_bytes, point.ram_pages
+                ours, theirs = (stored / pages for stored, pages in totals.values())
+                rows += [
+                    Row(f"{name} at {interval}: bytes stored for a changed page", ours),
+                    Row(f"{name} at {interval}: over the last release's", ours / theirs, 1.1),
+                ]
+    return rows
 
 
 def _add_dirty_rates(figure: Figure, name: str, store: Path, points: list[Point]) -> None:

@@ -11,9 +11,11 @@ from benchmarks import peers, protecting, workloads
 from benchmarks.measuring import cpu_shares, proc_field
 from benchmarks.protecting import intervals_ms, protected
 from benchmarks.results import MB, Effort, Results, Row
-from consnap_agent import conf
 from consnap_agent.machine import PAGE_SIZE
-from tests.guest.vm import STOCK_QEMU, Vm
+from tests.guest.vm import MIB, STOCK_QEMU, Vm
+
+# For a guest of 2 GiB
+_DEFAULT_STAGING = 256 * MIB
 
 Samples = collections.defaultdict[str, list[float]]
 
@@ -73,14 +75,23 @@ def _measure_consnap(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) 
     samples["epoch"] += [point.duration_ms for point in points]
 
 
+def _measure_release(effort: Effort, vm: Vm, samples: Samples) -> None:
+    store, seconds = effort.folder / "released", effort.choose(5, 2)
+    with protected(vm, store, "100ms", method=protecting.RELEASED, skip=5) as run:
+        (share,) = cpu_shares(seconds, run.process.pid)
+        pages = sum(map(protecting.changed_bytes, run.points())) / PAGE_SIZE
+    protecting.release(vm)
+    samples["released"].append(1e6 * share * seconds / pages)
+
+
 def _shortest_interval(effort: Effort, vm: Vm) -> Results:
     rows: Results = []
-    for wanted in effort.choose((25, 20, 10), (25,)):
-        seconds = effort.choose(60 if wanted == 25 else 15, 5)
+    for wanted in effort.choose((20, 10), (10,)):
+        seconds = effort.choose(60 if wanted == 10 else 15, 5)
         with protected(vm, effort.folder / "store", f"{wanted}ms", skip=20) as run:
             time.sleep(seconds)
             gaps = intervals_ms(run.points())
-        at_most = 1.01 * wanted if wanted == 25 else None
+        at_most = 1.01 * wanted if wanted == 10 else None
         rows += [
             Row(
                 f"Asked for {wanted} ms for {seconds} s: mean interval, ms", np.mean(gaps), at_most
@@ -102,6 +113,7 @@ def run(effort: Effort) -> Results:
                 _measure_stock(effort, peer, samples, stalls)
             with workloads.without(peer):
                 _measure_consnap(effort, vm, samples, stalls)
+                _measure_release(effort, vm, samples)
         peer.kill()
         shortest = _shortest_interval(effort, vm)
         protecting.check_store("synthetic", vm, effort.folder / "store")
@@ -120,10 +132,11 @@ def run(effort: Effort) -> Results:
         Row("Epoch at 100 ms, until durable, ms", samples["epoch"]),
         *shortest,
         Row("Pages changed a second at 100 ms", samples["pages"]),
-        Row("The agent's CPU for each, µs", samples["agent"]),
+        Row("The agent's CPU for each, µs", samples["agent"], 8),
+        Row("The same for the last release, µs", samples["released"]),
         Row("QEMU's extra CPU for each, µs", samples["qemu"]),
         Row("The agent's peak memory, MB", max(samples["agent memory"]), 200),
-        Row("QEMU's peak extra memory, MB", max(samples["qemu memory"]), conf.load().staging / MB),
+        Row("QEMU's peak extra memory, MB", max(samples["qemu memory"]), _DEFAULT_STAGING / MB),
         *(Row(name, values) for name, values in stalls.items()),
     ]
 

@@ -1,7 +1,9 @@
 """Running ConSnap, or the paper's baseline, on a guest; and checking what it has stored."""
 
+import atexit
 import contextlib
 import dataclasses
+import functools
 import subprocess
 import sys
 import time
@@ -14,11 +16,21 @@ from benchmarks import workloads
 from consnap_agent.machine import PAGE_SIZE
 from consnap_agent.store.records import Point
 from consnap_agent.store.verify import verify
+from tests import released
 from tests.functional import rig
 from tests.guest.vm import CONSNAP, PATIENCE, ROOT, Vm, wait_for
 
 CONSNAP_METHOD = "ConSnap"
 BASELINE = "incremental stop-and-copy"
+RELEASED = "the last release"
+
+
+@functools.cache
+def _released_command() -> list[str]:
+    """Its agent, on today's QEMU, which gives it what the released one would."""
+    stack = contextlib.ExitStack()
+    atexit.register(stack.close)
+    return released.install(stack.enter_context(released.source()))
 
 
 @dataclasses.dataclass
@@ -43,6 +55,10 @@ class Run:
             time.sleep(0.2)
         return points
 
+    def stop(self) -> None:
+        self.process.terminate()
+        assert self.process.wait(PATIENCE) == 0
+
     def skip(self, count: int) -> None:
         self.mark = self.wait_for(count)[-1].id
 
@@ -53,11 +69,14 @@ def protected(
 ) -> Iterator[Run]:
     """Yields once `skip` points have passed. Changes stay tracked afterwards, until `release`."""
     address = ["--qmp", vm.qmp_path, "--store", store]
-    command = [CONSNAP, "protect", *address, "--interval", interval, *options]
+    program = _released_command() if method == RELEASED else [CONSNAP]
+    command = [*program, "protect", *address, "--interval", interval, *options]
     if method == BASELINE:
         command = [sys.executable, "-m", "benchmarks.stop_and_copy", vm.qmp_path, store, interval]
     mark = rig.newest_id(store)
-    with subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
         try:
             run = Run(store, process, mark)
             if skip:
@@ -77,7 +96,7 @@ def release(vm: Vm) -> None:
 
 def first_point(vm: Vm, store: Path) -> Point:
     assert not store.exists()
-    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1)
+    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1, "--linger", "0s")
     return rig.record(store, 1)
 
 

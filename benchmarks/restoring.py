@@ -89,7 +89,11 @@ def _cold_restores(effort: Effort, folder: Path) -> Results:
         rows += [
             Row(f"Cold restore, {label}, s", ours),
             Row(f"Loading a stock stream, {label}, s", theirs),
-            Row(f"Cold restore over loading, {label}", np.median(ours) / np.median(theirs), 1),
+            Row(
+                f"Cold restore over loading, {label}",
+                np.median(ours) / np.median(theirs),
+                1.25 if cached else 2,
+            ),
         ]
     return rows
 

@@ -27,7 +27,7 @@ class Effort:
 
 @dataclasses.dataclass(frozen=True)
 class Spread:
-    """A median with its quartiles."""
+    """A median with its quartiles, or an estimate with its 95% interval."""
 
     median: float
     low: float
@@ -58,12 +58,12 @@ class Row:
     def __init__(
         self,
         name: str,
-        samples: float | Sequence[float],
+        samples: float | Sequence[float] | Spread,
         at_most: float | None = None,
         *,
         at_least: float | None = None,
     ) -> None:
-        self.name, self.value = name, Spread.of(samples)
+        self.name, self.value = name, samples if isinstance(samples, Spread) else Spread.of(samples)
         self.at_most, self.at_least = at_most, at_least
 
     @property

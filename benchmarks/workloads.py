@@ -12,6 +12,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+
 from tests.guest.vm import MIB, ROOT, Disk, Vm, qemu_img, wait_for
 
 COMPILE_JOB = "make -s -B -C /work CC=gcc lstring.o lfunc.o lmem.o"
@@ -127,6 +129,17 @@ def synthetic_guest(
     with Vm(folder, memory=memory, disks=disks, qemu=qemu) as vm:
         vm.boot().run(f"workload ram {load}")
         yield vm
+
+
+def full_disk(folder: Path, size: int) -> Disk:
+    """Each block is half noise, and no two clusters are alike."""
+    blocks = np.zeros((MIB // 4096, 4096), np.uint8)
+    with open(folder / "full.raw", "wb") as file:
+        for _ in range(size // MIB):
+            blocks[:, :2048] = np.frombuffer(os.urandom(MIB // 2), np.uint8).reshape(-1, 2048)
+            file.write(blocks.data)
+        os.fsync(file.fileno())
+    return Disk("disk0", folder / "full.raw", drive="cache=none")
 
 
 def start(name: str, vm: Vm, job: str = "") -> None:
