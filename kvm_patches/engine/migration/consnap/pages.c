@@ -16,6 +16,8 @@
 
 /* The aligned group of pages that one fault saves */
 #define NEIGHBOURHOOD   8
+/* The most that a write is kept waiting for: not a page of 1 GiB */
+#define MAX_FAULT_PAGES (2 * MiB / CONSNAP_PAGE_SIZE)
 
 static void *page_address(ConsnapRam *ram, uint64_t page)
 {
@@ -213,8 +215,9 @@ void consnap_pages_fault_locked(ConsnapRam *ram, uint64_t page, bool vcpu)
 
     /* Abandoning would throw away all that such an epoch is there to send. */
     ram->unguarded |= phase == CONSNAP_PHASE_SAVE && ram->granule > 1 &&
-                      consnap_staging_used() + count * CONSNAP_PAGE_SIZE >
-                      consnap_staging_size();
+                      (count > MAX_FAULT_PAGES ||
+                       consnap_staging_used() + count * CONSNAP_PAGE_SIZE >
+                       consnap_staging_size());
     if (ram->unguarded && phase != CONSNAP_PHASE_ABANDONED) {
         set_protection_locked(ram, first, count, false);
         return;

@@ -202,6 +202,7 @@ static void pause_guest(Pause *p)
 
     instant->begin->run_state = consnap_compat_runstate();
     instant->begin->time_ns = get_clock_realtime();
+    trace_consnap_pause_begin();
     start = get_clock();
 
     if (was_running) {

@@ -62,13 +62,16 @@ void consnap_vcpus_stop(void)
     if (kvm_enabled()) {
         qemu_clock_enable(QEMU_CLOCK_VIRTUAL, false);
         CPU_FOREACH(cpu) {
-            cpu->stop = true;
-            unfinished++;
-            async_run_on_cpu(cpu, note_stopped, RUN_ON_CPU_NULL);
+            /* One that is being unplugged may do no more work. */
+            if (!cpu->unplug) {
+                cpu->stop = true;
+                unfinished++;
+                async_run_on_cpu(cpu, note_stopped, RUN_ON_CPU_NULL);
+            }
         }
         wait_for_all();
     }
-    /* Under KVM, only if a vCPU was in the middle of its queued work */
+    /* Under KVM, only if a vCPU was at other work, or has come or gone */
     if (!kvm_enabled() || !all_stopped()) {
         pause_all_vcpus();
     }
