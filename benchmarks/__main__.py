@@ -37,6 +37,7 @@ PARTS = {
     "pause": pause.run,
     "sizes": pause.run_sizes,
     "kvm": kvm_pause.run,
+    "ioctls": kvm_pause.run_ioctls,
     "busy": keeping_up.run_busy,
     "scattered": keeping_up.run_scattered,
     "restart": keeping_up.run_restart,

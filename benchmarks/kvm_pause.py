@@ -1,7 +1,10 @@
-"""KVM's own share of the pause, on a machine with no operating system."""
+"""KVM's own share of the pause, on a machine with no operating system and in nested KVM."""
 
 import contextlib
 import os
+import re
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -10,7 +13,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.protecting import protected
 from benchmarks.results import Effort, Results, Row
-from tests.guest.vm import STOCK_QEMU, Disk, Vm
+from tests.guest.vm import ROOT, STOCK_QEMU, Disk, Vm, patched_qemu, version_of
 
 _VCPUS = (1, 8)
 
@@ -53,4 +56,18 @@ def run(effort: Effort) -> Results:
         *(Row(f"Pause, vCPUs: {cpus}, ms", pauses[cpus]) for cpus in _VCPUS),
         *(Row(f"The floor, vCPUs: {cpus}, ms", floors[cpus]) for cpus in _VCPUS),
         Row("The pause with 8 over that with 1", many / few, 2),
+    ]
+
+
+def run_ioctls(effort: Effort) -> Results:
+    """With a Linux guest, inside an emulated machine. Its times mean nothing, but its counts do."""
+    chosen = f"queues_add_no_call and {version_of(patched_qemu())}"
+    command = [sys.executable, "-m", "pytest", "-s", "-p", "no:cacheprovider", "-k", chosen]
+    output = subprocess.check_output(
+        [*command, "tests/functional/test_nested_kvm.py"], cwd=ROOT, text=True
+    )
+    found = re.findall(r"(\d+) vCPUs, (\d+) queues, (\d+) calls", output)
+    return [
+        Row(f"Calls into KVM in a pause; vCPUs: {cpus}, disk queues: {queues}", int(calls))
+        for cpus, queues, calls in found
     ]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks import peers, protecting, workloads
-from benchmarks.measuring import cpu_shares, proc_field
+from benchmarks.measuring import cpu_shares, proc_field, warm_memory
 from benchmarks.protecting import intervals_ms, protected
 from benchmarks.results import MB, Effort, Results, Row
 from consnap_agent.machine import PAGE_SIZE
@@ -43,6 +43,12 @@ def _measure_stock(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) ->
         samples["floor"].append(peers.floor_ms(vm))
 
 
+def _settle(run: protecting.Run) -> None:
+    """Or the agent would be charged for the host's handing out of page cache."""
+    warm_memory()
+    run.skip(len(run.points()) + 3)
+
+
 def _measure_consnap(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) -> None:
     store, qemu, seconds = effort.folder / "store", vm.process.pid, effort.choose(10, 4)
     (unprotected,) = cpu_shares(seconds / 2, qemu)
@@ -60,6 +66,7 @@ def _measure_consnap(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) 
 
         _stalls(stalls, "a full point", vm, 5, watch_memory)
         run.skip(5)
+        _settle(run)
         agent_share, qemu_share = cpu_shares(seconds, run.process.pid, qemu)
         points = run.points()
         _stalls(stalls, "every 100 ms", vm, 3, lambda: None)
@@ -78,6 +85,7 @@ def _measure_consnap(effort: Effort, vm: Vm, samples: Samples, stalls: Samples) 
 def _measure_release(effort: Effort, vm: Vm, samples: Samples) -> None:
     store, seconds = effort.folder / "released", effort.choose(5, 2)
     with protected(vm, store, "100ms", method=protecting.RELEASED, skip=5) as run:
+        _settle(run)
         (share,) = cpu_shares(seconds, run.process.pid)
         pages = sum(map(protecting.changed_bytes, run.points())) / PAGE_SIZE
     protecting.release(vm)

@@ -186,3 +186,26 @@ def test_a_guest_that_writes_all_over_its_huge_pages_gets_exact_points(new_vm, s
         assert any(session.epoch().point for _ in range(8))
         session.assert_exact(lambda: vm.wait_for_progress(5))
     vm.check()
+
+
+def test_a_disks_queues_add_no_call_into_kvm_to_the_pause(new_vm, folder):
+    """The benchmark's part `ioctls` reads what this prints."""
+    counts = {}
+    for cpus, queues in ((1, 1), (1, 8), (2, 8)):
+        name = f"vm-{cpus}-{queues}"
+        disk = Disk.create(folder, name, "8M", device=f"virtio-blk-pci,num-queues={queues}")
+        yielding = {"preexec_fn": lambda: os.nice(12)}
+        vm = new_vm(name, memory="96M", cpus=cpus, disks=[disk], **yielding).boot()
+        vm.run("dd if=/dev/vda of=/dev/null count=1 iflag=direct")
+        with rig.Session(vm, vm.folder / "store") as session:
+            session.point()
+            vm.hmp(f"logfile {vm.folder}/trace")
+            vm.hmp("log trace:consnap_pause*,trace:kvm_*ioctl")
+            session.point(5)
+        vm.kill()
+        trace = (vm.folder / "trace").read_text()
+        pauses = re.findall(r"consnap_pause_begin(.*?)consnap_pause ", trace, re.DOTALL)
+        # The fewest, for a vCPU's own calls to run may fall on either side of a pause's ends.
+        counts[cpus, queues] = min(len(re.findall(r"kvm_\w*ioctl", pause)) for pause in pauses)
+        print(f"ioctls in a pause: {cpus} vCPUs, {queues} queues, {counts[cpus, queues]} calls")
+    assert 0 < counts[1, 8] < counts[1, 1] + 7
