@@ -7,6 +7,7 @@
 #include "qemu/osdep.h"
 #include "block/block_int.h"
 #include "hw/acpi/vmgenid.h"
+#include "hw/virtio/virtio.h"
 #include "io/channel-buffer.h"
 #include "io/channel-socket.h"
 #include "migration/misc.h"
@@ -19,6 +20,7 @@
 #include "qapi/qapi-events-block.h"
 #include "qapi/qapi-events-machine.h"
 #include "qemu/bswap.h"
+#include "standard-headers/linux/virtio_ids.h"
 #include "compat.h"
 #include "half-rewound.h"
 #include "layout.h"
@@ -34,6 +36,8 @@
 
 /* Whether nothing has been loaded into the devices since their reset.  BQL. */
 static bool devices_are_reset;
+/* Whether the guest has not run since a load.  BQL. */
+static bool displays_need_kick;
 
 /* Handed from the monitor to the save thread, which lends it the main loop */
 static struct {
@@ -202,6 +206,36 @@ static void report_devices(void)
     qemu_foreach_nic(report_rx_filter, NULL);
 }
 
+static int kick_display(Object *obj, void *opaque)
+{
+    VirtIODevice *vdev =
+        (VirtIODevice *)object_dynamic_cast(obj, TYPE_VIRTIO_DEVICE);
+
+    if (vdev && DEVICE(vdev)->realized && vdev->device_id == VIRTIO_ID_GPU) {
+        for (int i = 0; i < virtio_get_num_queues(vdev); i++) {
+            virtio_queue_notify(vdev, i);
+        }
+    }
+    return 0;
+}
+
+/* virtio-gpu answers a kick in a bottom half, which no saved state has. */
+static void kick_displays(void *opaque, bool running, RunState state)
+{
+    if (running && displays_need_kick) {
+        displays_need_kick = false;
+        object_child_foreach_recursive(qdev_get_machine(), kick_display, NULL);
+    }
+}
+
+static void kick_displays_at_start(void)
+{
+    static VMChangeStateEntry *entry;
+
+    entry = entry ?: qemu_add_vm_change_state_handler(kick_displays, NULL);
+    displays_need_kick = true;
+}
+
 static void finish_rewind(void)
 {
     static AnnounceTimer announce_timer;
@@ -226,6 +260,7 @@ static void finish_rewind(void)
 
     consnap_half_rewound_clear();
     report_devices();
+    kick_displays_at_start();
     if (load.resume) {
         qmp_cont(NULL);
     }
