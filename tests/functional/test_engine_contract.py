@@ -120,7 +120,8 @@ def test_discards_and_zeroes_on_raw_and_qcow2_beside_a_config_drive(new_vm, fold
             # QEMU ignores discards while a backup job runs.
             wipe()
         wiped = session.assert_exact(write)
-        assert wiped.disk_bytes >= 2 * 4 * MIB > wiped.stored_bytes
+        # qcow2 discards only whole clusters, so it leaves 64 KiB at the two ends together.
+        assert wiped.disk_bytes >= 2 * (3145728 + 1052672) - 65536 > wiped.stored_bytes
         session.assert_exact(wipe)
 
 
