@@ -45,7 +45,7 @@ def test_scattered_writes_cost_their_own_size(each_qemu, new_vm, folder, store):
 
 
 def test_blocks_outlast_epochs_that_are_abandoned_or_lost(new_vm, folder, store):
-    size = 8 * MIB + 4608
+    size = 34 * MIB + 4608
     vm = new_vm(memory="32M", disks=[full_disk(folder, size, drive="cache=none")]).launch()
 
     def assert_exact(session):
@@ -65,8 +65,9 @@ def test_blocks_outlast_epochs_that_are_abandoned_or_lost(new_vm, folder, store)
         assert_exact(session)
 
         host_write(vm, 0, 4096, 4)
-        host_write(vm, MIB, 6 * MIB, 4)
-        epoch = session.epoch(lambda: host_write(vm, MIB, 6 * MIB, 5))
+        # More than the staging memory and the socket's buffer hold together
+        host_write(vm, MIB, 32 * MIB, 4)
+        epoch = session.epoch(lambda: host_write(vm, MIB, 32 * MIB, 5))
         assert epoch.end.outcome == "staging-full"
         host_write(vm, 12288, 4096, 6)
         while not session.epoch().point:

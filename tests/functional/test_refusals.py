@@ -51,7 +51,7 @@ def refused(vm, store, *arguments):
 
 
 def protect_once(vm, store):
-    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1)
+    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 1, "--linger", "0s")
 
 
 def test_the_patched_engine_on_an_unpatched_qemu(running, store):
@@ -125,8 +125,8 @@ def test_a_store_of_a_newer_format(running, store):
     vm = running()
     protect_once(vm, store)
     backend = FileBackend(str(store))
-    documents.write(backend, "store.json", documents.read(backend, "store.json") | {"format": 2})
-    assert "has format 2" in refused(vm, store)
+    documents.write(backend, "store.json", documents.read(backend, "store.json") | {"format": 3})
+    assert "has format 3" in refused(vm, store)
     assert "upgrade ConSnap" in rig.refusal("verify", "--store", store)
 
 
