@@ -330,7 +330,9 @@ def test_a_read_only_disk_with_other_contents_is_refused(new_vm, folder, store):
     config = Disk.create(folder, "config", "1M", drive="readonly=on")
     vm = new_vm(disks=[config]).boot()
     point, _ = protect_once(vm, store)
+    vm.kill()
     config.path.write_bytes(os.urandom(MIB))
+    vm.boot()
     assert "the read-only disk 'config' has other contents" in refused_rewind(vm, store, point)
     assert (vm.status(), rig.newest_id(store)) == ("running", point)
 
