@@ -28,6 +28,9 @@
 /* The host is asked about runs of dirty pages that are at least this long. */
 #define UNTOUCHED_PAGES     (2 * MiB / CONSNAP_PAGE_SIZE)
 
+/* Protecting a run interrupts the vCPUs, which costs as much as these copies. */
+#define SHORT_RUN_PAGES     8
+
 /* How long KSM is kept away, at most, after a page has lost its protection */
 #define WARY_NS             (60 * NANOSECONDS_PER_SECOND)
 
@@ -150,6 +153,14 @@ static void keep_from_merging_locked(ConsnapRam *ram)
     }
 }
 
+/* A quarter of the room is left for the later rounds and the pause. */
+static bool is_worth_copying_locked(uint64_t pages)
+{
+    return pages <= SHORT_RUN_PAGES &&
+           consnap_staging_used() + pages * CONSNAP_PAGE_SIZE <=
+           rounds.options.copy_ahead_size / 4 * 3;
+}
+
 /* With @share, others get the lock too. */
 static void secure_locked(ConsnapRam *ram, ConsnapKeeping keeping, bool share)
 {
@@ -159,7 +170,11 @@ static void secure_locked(ConsnapRam *ram, ConsnapKeeping keeping, bool share)
     while (consnap_phase_locked() == CONSNAP_PHASE_PREPARE &&
            consnap_set_next_run(r->dirty_bitmap, first, r->units,
                                 CONSNAP_BATCH_PAGES, &first, &count)) {
-        consnap_pages_secure_locked(ram, first, count, keeping);
+        bool copy = keeping == CONSNAP_KEEP_PROTECTED &&
+                    is_worth_copying_locked(count);
+
+        consnap_pages_secure_locked(ram, first, count,
+                                    copy ? CONSNAP_KEEP_COPIED : keeping);
         first += count;
         batch += count;
         if (share && batch >= CONSNAP_BATCH_PAGES / 4) {
