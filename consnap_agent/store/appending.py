@@ -1,6 +1,7 @@
 """The writer's open files: a segment with its index file, and a journal."""
 
 import time
+from concurrent import futures
 
 from consnap_agent.errors import StoreInUse
 from consnap_agent.store import maps, names, pages, records
@@ -81,9 +82,18 @@ class Log:
         self._seal_at = 0.0
         self._files: dict[str, Appender] = {}
         self._unsynced: set[str] = set()
+        self._helper: futures.ThreadPoolExecutor | None = None
+        self._writing: futures.Future[None] | None = None
+
+    def finish_writing(self) -> None:
+        """Wait for the append that was left to the background, and raise its OSError."""
+        if writing := self._writing:
+            self._writing = None
+            writing.result()
 
     @property
     def position(self) -> int:
+        self.finish_writing()
         segment = self._files.get(names.SEGMENTS)
         return (self.number << pages.OFFSET_BITS) + (segment.size if segment else 0)
 
@@ -93,14 +103,19 @@ class Log:
         self._unsynced.add(folder)
         return self._files[folder]
 
-    def append_data(self, data: bytes | memoryview) -> int:
-        """Return the position of `data`."""
+    def append_data(self, data: bytes | memoryview, *, in_background: bool = False) -> int:
+        """Return the position of `data`. With `in_background`, it is not yet there to be read."""
+        self.finish_writing()
         now = time.monotonic()
         if now >= self._seal_at or any(f.size >= self.size_limit for f in self._files.values()):
             self.seal()
             self._seal_at = now + SEGMENT_SECONDS
-        position = self.position
-        self._file(names.SEGMENTS).append(data)
+        position, file = self.position, self._file(names.SEGMENTS)
+        if in_background:
+            self._helper = self._helper or futures.ThreadPoolExecutor(1, "consnap-append")
+            self._writing = self._helper.submit(file.append, data)
+        else:
+            file.append(data)
         return position
 
     def append_map(self, point_id: int, entries: Entries) -> int:
@@ -111,6 +126,7 @@ class Log:
         return offset
 
     def sync(self) -> None:
+        self.finish_writing()
         while self._unsynced:
             self._files[self._unsynced.pop()].sync()
 
@@ -122,6 +138,9 @@ class Log:
             self.number += 1
 
     def close(self) -> None:
+        if self._helper:
+            self._helper.shutdown()
+        self._helper = self._writing = None
         self._unsynced.clear()
         while self._files:
             self._files.popitem()[1].close()

@@ -33,6 +33,8 @@ from consnap_agent.store.state import State
 from consnap_agent.store.store import FORMAT, Store
 from consnap_agent.units import MILLISECOND
 
+# So much is written beside the work on the next batch, if time counts.
+_BACKGROUND_SIZE = 2**18
 # So many clusters are read back for patches at a time.
 _PATCHED_AT_ONCE = 64
 
@@ -176,6 +178,8 @@ class Writer:
     def begin(self, instant: Instant, *, is_behind: bool = False) -> None:
         """With `is_behind`, whatever is put as `quick` gets the fastest codec."""
         self._encoder.is_behind = is_behind
+        # An epoch that was not committed may have left data that this one will read.
+        self._log.finish_writing()
         self._make_ready()
         if instant.shape != self.shape:
             self._check_size(instant.shape)
@@ -278,7 +282,9 @@ class Writer:
         )
         if len(changed):
             entries["unit"] = units[changed]
-            positions = entries["position"] + (self._log.append_data(data) if data else 0)
+            is_large = quick and len(data) >= _BACKGROUND_SIZE
+            start = self._log.append_data(data, in_background=is_large) if data else 0
+            positions = entries["position"] + start
             entries["position"] = np.where(entries["length"], positions, self._pending.start)
             self._change(entries)
         return len(data), changed
