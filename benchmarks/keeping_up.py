@@ -17,6 +17,7 @@ from tests.guest.vm import MIB, Vm
 
 _TARGET_RATE = 50_000
 _HOLDS_MS = 1010
+_MOST_CATCHING_UP_SECONDS = 75
 
 
 def _disk_speed(folder: Path) -> float:
@@ -30,6 +31,18 @@ def _disk_speed(folder: Path) -> float:
     return count * MIB / MB / seconds
 
 
+def _catch_up(run: protecting.Run) -> float:
+    """The first point leaves a backlog. Return the seconds until it is gone, or infinity."""
+    started = time.perf_counter()
+    while (elapsed := time.perf_counter() - started) < _MOST_CATCHING_UP_SECONDS:
+        newest = run.wait_for(1)[-1]
+        run.mark = newest.id
+        if newest.duration_ms < 1000:
+            run.skip(2)
+            return elapsed + newest.duration_ms / 1000
+    return np.inf
+
+
 def _at_rate(effort: Effort, rate: int, methods: tuple[str, ...]) -> tuple[Results, float]:
     """Return the rows, and the pages a second that ConSnap has stored if it held 1 s."""
     rows: Results = []
@@ -37,7 +50,8 @@ def _at_rate(effort: Effort, rate: int, methods: tuple[str, ...]) -> tuple[Resul
     with Vm(effort.folder / "vm", memory="4G") as vm:
         vm.boot().run(f"workload dense 3000 {rate}")
         for method in methods:
-            with protected(vm, store, "1s", method=method, skip=4) as run:
+            with protected(vm, store, "1s", method=method, skip=0) as run:
+                backlog = _catch_up(run)
                 (before,), started = vm.loads(), time.perf_counter()
                 (share,) = cpu_shares(seconds, run.process.pid)
                 (after,), elapsed = vm.loads(), time.perf_counter() - started
@@ -47,6 +61,8 @@ def _at_rate(effort: Effort, rate: int, methods: tuple[str, ...]) -> tuple[Resul
             written = (after.operations - before.operations) / elapsed
             is_target = (rate, method) == (_TARGET_RATE, CONSNAP_METHOD)
             least = 0.98 * rate if is_target else None
+            if np.isfinite(backlog):
+                rows.append(Row(f"{name}: until the first point within 1 s, s", backlog))
             rows += [
                 Row(f"{name}: pages written a second", written, at_least=least),
                 Row(f"{name}: mean interval, ms", interval, _HOLDS_MS if is_target else None),
