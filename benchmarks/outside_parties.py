@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import protecting
+from benchmarks import protecting, workloads
 from benchmarks.protecting import Run, protected
 from benchmarks.results import MB, Effort, Results, Row
 from tests.functional import rig
@@ -73,7 +73,9 @@ def _pauses(name: str, vm: Vm, run: Run, seconds: int, meanwhile: Callable[[], N
 
 def _beside_a_mirror(folder: Path, qemu: str, seconds: int) -> Results:
     folder.mkdir()
-    with Vm(folder, disks=[Disk.create(folder, "disk0", _MIRRORED_SIZE)], qemu=qemu) as vm:
+    # A mirror stalls even an unprotected guest while it zeroes a large hole.
+    disk = workloads.full_disk(folder, _MIRRORED_SIZE)
+    with Vm(folder, disks=[disk], qemu=qemu) as vm:
         # The writes keep the job busy once it has caught up.
         vm.boot().run("workload disk /dev/vda 16 100")
         with protected(vm, folder / "store", "100ms") as run:
