@@ -31,6 +31,18 @@ def test_pages_first_touched_during_an_epoch_restore_as_zeroes(new_vm, store):
     assert rig.differences(store, following.id, after) == {}
 
 
+def test_a_round_too_large_to_copy_is_copied_in_part_and_protected_for_the_rest(new_vm, store):
+    vm = new_vm().boot()
+    vm.run("workload ram 64 2000")
+    with rig.Session(vm, store, staging="256MiB", copy_ahead="4MiB") as session:
+        session.point()
+        vm.wait_for_progress(3000)
+        session.counters.clear()
+        session.assert_exact()
+    assert session.counters["copied-ahead"] >= 3 * 256 - 8
+    assert session.counters["active"] >= 1000
+
+
 def inflate_balloon(vm):
     vm.run("rm /tmp/data")
     vm.qmp("balloon", value=128 * MIB)

@@ -1,5 +1,6 @@
 """Small disk writes, vast disks, and stores of either format, on real files."""
 
+import errno
 import os
 import resource
 import subprocess
@@ -18,7 +19,7 @@ from consnap_agent.reclaim.reclaimer import reclaim
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.restore import export
 from consnap_agent.restore.destination import Destination
-from consnap_agent.store import change_log, documents, names, pages, store
+from consnap_agent.store import change_log, documents, file_backend, names, pages, store
 from consnap_agent.store.file_backend import FileBackend
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify
@@ -136,6 +137,56 @@ class FormatOnePatchTest(PatchTest):
     def setUp(self):
         super().setUp()
         self.enterContext(mock.patch.object(store, "LATEST_FORMAT", 1))
+
+
+class BackgroundTest(OnFiles):
+    """Large batches, on a disk that is slow to take them."""
+
+    def setUp(self):
+        super().setUp()
+        self.vm, self.failure = fakes.FakeVm(), None
+        self.vm.plug(DISK)
+        append = file_backend._FileAppender.append
+
+        def append_slowly(file, data):
+            if len(data) > CLUSTER_SIZE:
+                time.sleep(0.02)
+                if self.failure:
+                    raise self.failure
+            append(file, data)
+
+        self.enterContext(mock.patch.object(file_backend._FileAppender, "append", append_slowly))
+        self.writer = self.enterContext(Writer(self.store, fakes.VM, 2**20))
+
+    def send_noise(self):
+        self.vm.send(self.writer)
+        for units in np.arange(48).reshape(-1, 8):
+            self.vm.data[DISK][units] = self.noise(8, CLUSTER_SIZE)
+            self.writer.put(DISK, units, self.vm.data[DISK][units], quick=True)
+
+    def assert_next_point_is_the_vm(self):
+        point = self.vm.capture(self.writer)
+        with self.store.reading() as history:
+            self.assertTrue(fakes.read_back(history, point) == self.vm.contents())
+
+    def test_the_next_epoch_patches_what_an_abandoned_one_was_still_writing(self):
+        self.send_noise()
+        content = self.vm.data[DISK][47].copy()
+        content[:PAGE_SIZE] = 1
+        self.vm.write(DISK, 47, content)
+        with mock.patch.object(self.writer, "forget", side_effect=AssertionError):
+            self.assert_next_point_is_the_vm()
+
+    def test_a_failure_of_the_last_batch_keeps_the_point_from_being_listed(self):
+        self.vm.send(self.writer)
+        self.failure = OSError(errno.ENOSPC, "full")
+        self.writer.put(DISK, np.arange(8), self.noise(8, CLUSTER_SIZE), quick=True)
+        with self.assertRaisesRegex(OSError, "full"):
+            self.writer.commit(0)
+        self.failure = None
+        self.writer.recover()
+        self.assertIsNone(self.writer.newest)
+        self.assert_next_point_is_the_vm()
 
 
 class VastTest(OnFiles):
