@@ -49,6 +49,8 @@ def run_stored(effort: Effort) -> Results:
     rows: Results = []
     for name in ("compile", "memcached"):
         with workloads.running(name, effort.folder / "vm") as vm:
+            # A young cache's pages cost half as much again, which would count against the first.
+            time.sleep(45 if name == "memcached" else 0)
             for interval in ("1s", "100ms"):
                 totals = {CONSNAP_METHOD: np.zeros(2), RELEASED: np.zeros(2)}
                 for turn in range(effort.choose(4, 1)):
