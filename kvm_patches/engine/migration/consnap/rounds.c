@@ -28,7 +28,7 @@
 /* The host is asked about runs of dirty pages that are at least this long. */
 #define UNTOUCHED_PAGES     (2 * MiB / CONSNAP_PAGE_SIZE)
 
-/* Protecting a run interrupts the vCPUs, which costs as much as these copies. */
+/* Protecting a run interrupts the vCPUs, and costs as much as these copies. */
 #define SHORT_RUN_PAGES     8
 
 /* How long KSM is kept away, at most, after a page has lost its protection */
