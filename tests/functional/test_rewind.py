@@ -17,9 +17,11 @@ from consnap_agent.engines.cow import CowEngine
 from consnap_agent.errors import CommandError, RewindFailed
 from consnap_agent.restore.rewind import Rewinder
 from tests.functional import oracle, rig
-from tests.guest.vm import MIB, NICS, PATIENCE, ROOT, Disk, patched_qemu, wait_for
+from tests.guest.vm import MIB, NICS, PATIENCE, ROOT, Disk, Vm, patched_qemu, wait_for
 
 pytestmark = pytest.mark.usefixtures("each_qemu")
+
+REVERSE_ARP = b"\xff" * 6 + bytes.fromhex("525400123456 8035")
 
 
 def rewind(vm, store, point):
@@ -30,6 +32,11 @@ def rewind(vm, store, point):
 
 def refused_rewind(vm, store, point):
     return rig.refusal("rewind", "--qmp", vm.qmp_path, "--store", store, point)
+
+
+def boot_with_recorded_frames(new_vm, frames):
+    """A real boot, for loading a saved one would announce the NIC too."""
+    return Vm.boot(new_vm(extra=[*NICS, "-object", f"filter-dump,id=d,netdev=net0,file={frames}"]))
 
 
 def mark(vm, word):
@@ -250,7 +257,7 @@ def test_a_dead_guest_is_rescued(new_vm, store, extra, prepare, state):
 
 def test_timers_fire_the_clock_goes_back_and_the_nic_announces_itself(new_vm, folder, store):
     frames = folder / "frames.pcap"
-    vm = new_vm(extra=[*NICS, "-object", f"filter-dump,id=dump,netdev=net0,file={frames}"]).boot()
+    vm = boot_with_recorded_frames(new_vm, frames)
     with rig.Protect(vm, store) as protect:
         protect.wait_for_points()
         vm.run("(sleep 4 && touch /tmp/fired) >/dev/null &")
@@ -261,8 +268,19 @@ def test_timers_fire_the_clock_goes_back_and_the_nic_announces_itself(new_vm, fo
         rewind(vm, store, sleeping)
         assert float(vm.run("workload clock")) < before - 2
         vm.run("until [ -e /tmp/fired ]; do sleep .1; done")
-    reverse_arp = b"\xff" * 6 + bytes.fromhex("525400123456 8035")
-    assert reverse_arp in frames.read_bytes()
+    assert REVERSE_ARP in frames.read_bytes()
+
+
+def test_a_guest_that_stays_paused_announces_itself_only_once_it_runs(new_vm, folder, store):
+    frames = folder / "frames.pcap"
+    vm = boot_with_recorded_frames(new_vm, frames)
+    with rig.Protect(vm, store) as protect:
+        point = protect.wait_for_points()
+    vm.qmp("stop")
+    rewind(vm, store, point)
+    assert REVERSE_ARP not in frames.read_bytes()
+    vm.qmp("cont")
+    wait_for(lambda: REVERSE_ARP in frames.read_bytes(), "the announcement")
 
 
 def test_each_life_of_a_point_has_its_own_generation_id(new_vm, store):

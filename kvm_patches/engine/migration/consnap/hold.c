@@ -169,15 +169,20 @@ static VirtioBusState *bus_of(VirtIODevice *vdev)
     return VIRTIO_BUS(qdev_get_parent_bus(DEVICE(vdev)));
 }
 
+void consnap_kick_queues(VirtIODevice *vdev)
+{
+    for (int i = 0; i < virtio_get_num_queues(vdev); i++) {
+        virtio_queue_notify(vdev, i);
+    }
+}
+
 static int kick(Object *obj, void *opaque)
 {
     VirtIODevice *vdev = as_holdable(obj);
     SCSIDevice *disk = (SCSIDevice *)object_dynamic_cast(obj, TYPE_SCSI_DEVICE);
 
     if (vdev && bus_of(vdev)->ioeventfd_started) {
-        for (int i = 0; i < virtio_get_num_queues(vdev); i++) {
-            virtio_queue_notify(vdev, i);
-        }
+        consnap_kick_queues(vdev);
     } else if (disk && DEVICE(disk)->realized) {
         Hold *hold = find_hold(disk->conf.blk);
 

@@ -26,4 +26,7 @@ void consnap_hold_sync_threads(void);
 /* For the pause: deliver the interrupts that only a stop would otherwise. */
 void consnap_hold_flush_interrupts(void);
 
+/* Have @vdev look at each of its queues, as if the guest had asked it to. */
+void consnap_kick_queues(VirtIODevice *vdev);
+
 #endif

@@ -23,6 +23,7 @@
 #include "standard-headers/linux/virtio_ids.h"
 #include "compat.h"
 #include "half-rewound.h"
+#include "hold.h"
 #include "layout.h"
 #include "main-loop.h"
 #include "pause.h"
@@ -37,7 +38,7 @@
 /* Whether nothing has been loaded into the devices since their reset.  BQL. */
 static bool devices_are_reset;
 /* Whether the guest has not run since a load.  BQL. */
-static bool displays_need_kick;
+static bool is_freshly_loaded;
 
 /* Handed from the monitor to the save thread, which lends it the main loop */
 static struct {
@@ -212,33 +213,35 @@ static int kick_display(Object *obj, void *opaque)
         (VirtIODevice *)object_dynamic_cast(obj, TYPE_VIRTIO_DEVICE);
 
     if (vdev && DEVICE(vdev)->realized && vdev->device_id == VIRTIO_ID_GPU) {
-        for (int i = 0; i < virtio_get_num_queues(vdev); i++) {
-            virtio_queue_notify(vdev, i);
-        }
+        consnap_kick_queues(vdev);
     }
     return 0;
 }
 
-/* virtio-gpu answers a kick in a bottom half, which no saved state has. */
-static void kick_displays(void *opaque, bool running, RunState state)
+static void wake_devices(void *opaque, bool running, RunState state)
 {
-    if (running && displays_need_kick) {
-        displays_need_kick = false;
-        object_child_foreach_recursive(qdev_get_machine(), kick_display, NULL);
+    static AnnounceTimer announce_timer;
+
+    if (!running || !is_freshly_loaded) {
+        return;
     }
+    is_freshly_loaded = false;
+    /* virtio-gpu answers a kick in a bottom half, which no saved state has. */
+    object_child_foreach_recursive(qdev_get_machine(), kick_display, NULL);
+    /* No sooner, so that a copy's links can be cut before it claims a MAC. */
+    qemu_announce_self(&announce_timer, migrate_announce_params());
 }
 
-static void kick_displays_at_start(void)
+static void wake_devices_at_start(void)
 {
     static VMChangeStateEntry *entry;
 
-    entry = entry ?: qemu_add_vm_change_state_handler(kick_displays, NULL);
-    displays_need_kick = true;
+    entry = entry ?: qemu_add_vm_change_state_handler(wake_devices, NULL);
+    is_freshly_loaded = true;
 }
 
 static void finish_rewind(void)
 {
-    static AnnounceTimer announce_timer;
     ConsnapRegion *r;
     int ret;
 
@@ -260,11 +263,10 @@ static void finish_rewind(void)
 
     consnap_half_rewound_clear();
     report_devices();
-    kick_displays_at_start();
+    wake_devices_at_start();
     if (load.resume) {
         qmp_cont(NULL);
     }
-    qemu_announce_self(&announce_timer, migrate_announce_params());
 }
 
 static void apply_record(void *opaque)
