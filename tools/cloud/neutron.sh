@@ -93,7 +93,18 @@ ready_ovsdb() {
         -- --may-exist add-port br-data data
 }
 
+# The switch rewrites all of a new tap's flags to add PROMISC, which can undo libvirt's UP.
+keep_taps_up() {
+    local name flags
+    on_host "$1" ip -oneline monitor link | while read -r _ name flags _; do
+        if [[ $name == tap* && $flags == *PROMISC* && $flags != *,UP* ]]; then
+            on_host "$1" ip link set "${name%:}" up 2>/dev/null || true
+        fi
+    done
+}
+
 service_vswitchd() {
+    keep_taps_up "$1" &
     exec on_host "$1" ovs-vswitchd "$OVSDB" --pidfile --disable-system
 }
 
