@@ -34,12 +34,13 @@ def _disk_speed(folder: Path) -> float:
 def _catch_up(run: protecting.Run) -> float:
     """The first point leaves a backlog. Return the seconds until it is gone, or infinity."""
     started = time.perf_counter()
-    while (elapsed := time.perf_counter() - started) < _MOST_CATCHING_UP_SECONDS:
+    while time.perf_counter() - started < _MOST_CATCHING_UP_SECONDS:
         newest = run.wait_for(1)[-1]
         run.mark = newest.id
         if newest.duration_ms < 1000:
+            elapsed = time.perf_counter() - started
             run.skip(2)
-            return elapsed + newest.duration_ms / 1000
+            return elapsed
     return np.inf
 
 

@@ -121,7 +121,8 @@ def test_discards_and_zeroes_on_raw_and_qcow2_beside_a_config_drive(new_vm, fold
             wipe()
         wiped = session.assert_exact(write)
         # qcow2 discards only whole clusters, so it leaves 64 KiB at the two ends together.
-        assert wiped.disk_bytes >= 2 * (3145728 + 1052672) - 65536 > wiped.stored_bytes
+        assert wiped.disk_bytes >= 2 * (3145728 + 1052672) - 65536
+        assert wiped.stored_bytes < 4 * MIB
         session.assert_exact(wipe)
 
 
