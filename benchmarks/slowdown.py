@@ -2,6 +2,7 @@
 
 import math
 import signal
+import sys
 import time
 from collections.abc import Callable
 
@@ -15,9 +16,11 @@ from tests.guest.vm import Vm
 _TARGETS = {1000: 3, 100: 8}
 # Half the width of the 95% interval: in points, or for a large slowdown as a share of it
 _PRECISION, _RELATIVE_PRECISION = 3, 0.1
-_PAIRS_IN_A_TURN, _MIN_PAIRS, _MAX_PAIRS = 4, 16, 400
-# Student's t at the least number of pairs, and so a little wide for more
-_T = 2.13
+_PAIRS_IN_A_TURN, _MIN_PAIRS, _MAX_PAIRS = 10, 40, 400
+# An emulated guest gets faster until it has translated all of the compiler.
+_WARMING_UP_SECONDS = 15
+# Standard errors to each side, for 95% from 40 pairs on
+_T = 2.02
 
 
 def compile_rate(vm: Vm, seconds: float) -> float:
@@ -29,14 +32,26 @@ def compile_rate(vm: Vm, seconds: float) -> float:
     return jobs / elapsed
 
 
-def _estimate(logs: list[float]) -> Spread:
+def _in_percent(count: int, *logs: float) -> Spread:
+    estimate, low, high = (100 * math.expm1(log) for log in logs)
+    return Spread(estimate, low, high, count)
+
+
+def _mean(logs: list[float]) -> Spread:
     mean, error = np.mean(logs), _T * np.std(logs, ddof=1) / math.sqrt(len(logs))
-    return Spread(*(100 * math.expm1(mean + side * error) for side in (0, -1, 1)), len(logs))
+    return _in_percent(len(logs), *(mean + side * error for side in (0, -1, 1)))
+
+
+def _median(logs: list[float]) -> Spread:
+    """Its interval goes by rank, so a block that the host has slowed does not widen it."""
+    ordered, outside = sorted(logs), int((len(logs) - _T * math.sqrt(len(logs))) / 2) - 1
+    return _in_percent(len(logs), float(np.median(logs)), ordered[outside], ordered[-1 - outside])
 
 
 def _is_precise(logs: list[float]) -> bool:
-    found = _estimate(logs)
-    return found.high - found.median <= max(_PRECISION, _RELATIVE_PRECISION * found.median)
+    found = _median(logs)
+    widest = max(found.high - found.median, found.median - found.low)
+    return widest <= max(_PRECISION, _RELATIVE_PRECISION * found.median)
 
 
 def _turn(vm: Vm, other: Vm, method: str, interval: int) -> list[float]:
@@ -63,12 +78,14 @@ def _turn(vm: Vm, other: Vm, method: str, interval: int) -> list[float]:
     return logs
 
 
-def _slowdown(guests: list[Vm], method: str, interval: int, most: int) -> Spread:
+def _pairs(guests: list[Vm], method: str, interval: int, most: int) -> list[float]:
     """The guests swap roles, so that one that is a little faster favours neither."""
     logs: list[float] = []
     while len(logs) < most and (len(logs) < _MIN_PAIRS or not _is_precise(logs)):
         logs += _turn(*guests, method, interval) + _turn(*guests[::-1], method, interval)
-    return _estimate(logs)
+        so_far = f"{len(logs)} pairs, median {_median(logs)}, mean {_mean(logs)}"
+        print(f"{method} at {interval} ms: {so_far}", file=sys.stderr)
+    return logs
 
 
 def _download_rate(seconds: float) -> float:
@@ -101,15 +118,17 @@ def run(effort: Effort) -> Results:
         workloads.programs_guest(effort.folder / "two") as two,
     ):
         for vm in (one, two):
-            compile_rate(vm, 1)
-        for interval in effort.choose((20, 50, 100, 1000), (100,)):
+            compile_rate(vm, _WARMING_UP_SECONDS)
+        for interval in effort.choose((1000, 100, 50, 20), (100,)):
             for method in effort.choose((CONSNAP_METHOD, BASELINE), (CONSNAP_METHOD,)):
-                found = _slowdown([one, two], method, interval, effort.choose(_MAX_PAIRS, 8))
-                name = f"Compile at {interval:,} ms, {method}: slowdown in {found.count} pairs, %"
-                rows.append(
-                    Row(name, found, _TARGETS.get(interval) if method != BASELINE else None)
-                )
-                compiling.add(method, interval, found.median)
+                logs = _pairs([one, two], method, interval, effort.choose(_MAX_PAIRS, 20))
+                name = f"Compile at {interval:,} ms, {method}: slowdown"
+                target = _TARGETS.get(interval) if method != BASELINE else None
+                rows += [
+                    Row(f"{name}, median of {len(logs)} pairs, %", _median(logs), target),
+                    Row(f"{name}, their mean, %", _mean(logs)),
+                ]
+                compiling.add(method, interval, _median(logs).median)
         workloads.start("compile", one)
         with protected(one, one.folder / "store", "100ms"):
             pass

@@ -16,7 +16,7 @@ import numpy as np
 
 from tests.guest.vm import MIB, ROOT, Disk, Vm, qemu_img, wait_for
 
-COMPILE_JOB = "make -s -B -C /work CC=gcc lstring.o lfunc.o lmem.o"
+COMPILE_JOB = "make -s -B -C /work CC=gcc lzio.o"
 DOWNLOAD_SIZE = 256 * MIB
 
 
