@@ -5,6 +5,7 @@ set -euo pipefail
 usage() {
     cat >&2 <<END
 Usage: cloud.sh up               start a new cloud, installing what it needs
+       cloud.sh up --ceph        the same with Cinder, and all images and disks in Ceph
        cloud.sh down             end the cloud and remove its state
        cloud.sh run COMMAND...   run a command inside, such as: openstack server list
        cloud.sh start NAME...    start services, and wait until they answer
@@ -50,6 +51,10 @@ PATH=$PATH:/usr/sbin:/sbin
 . "$PARTS/placement.sh"
 # shellcheck source=tools/cloud/glance.sh
 . "$PARTS/glance.sh"
+# shellcheck source=tools/cloud/ceph.sh
+. "$PARTS/ceph.sh"
+# shellcheck source=tools/cloud/cinder.sh
+. "$PARTS/cinder.sh"
 # shellcheck source=tools/cloud/neutron.sh
 . "$PARTS/neutron.sh"
 # shellcheck source=tools/cloud/libvirt.sh
@@ -110,14 +115,15 @@ up() {
         CONSNAP_GUEST=${CONSNAP_GUEST:-$("$ROOT/tests/guest/build.sh")}
         export CONSNAP_GUEST
     fi
-    become_root _up
-    up_as_root
+    become_root _up "$@"
+    up_as_root "$@"
 }
 
 up_as_root() {
     umask 022
     lock_state
     if is_up; then
+        (($# == 0)) || has_ceph || die "a cloud without Ceph is up; end it first with: $0 down"
         echo "The cloud is up already."
     else
         end_namespaces
@@ -126,6 +132,7 @@ up_as_root() {
         setpriv --reuid libvirt-qemu --regid kvm --clear-groups test -x "$CONSNAP_CLOUD" ||
             die "QEMU's user, libvirt-qemu, cannot reach $CONSNAP_CLOUD"
         mkdir "$CONSNAP_CLOUD"/{etc,log,pid}
+        (($# == 0)) || mkdir "$CEPH"
         # A failure leaves the logs, and no process.
         trap end_namespaces EXIT
         make_namespaces 8<&-
@@ -140,11 +147,18 @@ up_as_root() {
 
 # Each service is launched as soon as it can be, and awaited only when it is needed.
 boot() {
-    local part
+    local part ceph_job cinder=()
     set_up_network
-    for part in mariadb rabbitmq keystone placement glance neutron libvirt nova horizon; do
+    for part in mariadb rabbitmq keystone placement glance cinder neutron libvirt nova horizon; do
         "configure_$part"
     done
+    if has_ceph; then
+        echo "Starting Ceph" >&2
+        cinder=(cinder-api cinder-scheduler cinder-volume)
+        configure_ceph
+        start_ceph &
+        ceph_job=$!
+    fi
 
     echo "Starting MariaDB, RabbitMQ, libvirt and Open vSwitch" >&2
     launch rabbitmq "${HOSTS[@]/#/virtlogd}" "${HOSTS[@]/#/ovsdb}"
@@ -164,6 +178,11 @@ boot() {
     await placement
     launch nova-conductor nova-scheduler nova-api
     await nova-conductor "${HOSTS[@]/#/libvirtd}"
+    if has_ceph; then
+        wait "$ceph_job"
+        launch "${cinder[@]}"
+        give_libvirt_the_ceph_key
+    fi
     launch "${HOSTS[@]/#/nova-compute}"
     await neutron-rpc "${HOSTS[@]/#/vswitchd}"
     launch "${HOSTS[@]/#/neutron-agent}"
@@ -174,7 +193,7 @@ boot() {
     await "${HOSTS[@]/#/neutron-agent}"
     launch horizon
     consnap_start
-    await horizon
+    await horizon "${cinder[@]}"
 }
 
 down() {
@@ -190,10 +209,11 @@ down() {
 }
 
 case ${1:-}:$# in
-up:1 | down:1)
+up:[12] | down:1)
+    [[ ${2:---ceph} == --ceph ]] || usage
     is_inside && die "'$1' works only from outside the cloud"
     [[ $1 == up ]] || become_root down
-    "$1"
+    "$@"
     ;;
 run:1 | start:1 | stop:1 | kill:1) usage ;;
 run:*)
@@ -205,7 +225,7 @@ start:* | stop:* | kill:*)
     enter "$SELF" "_$1" "${@:2}"
     ;;
 # The script calls itself with these, as root or inside the namespaces.
-_up:1) up_as_root ;;
+_up:[12]) up_as_root "${@:2}" ;;
 _boot:1) boot ;;
 _start:*)
     start_services "${@:2}"

@@ -10,9 +10,9 @@ OPTIONS: list[cfg.Opt] = [
     cfg.StrOpt(
         "emulator",
         default=patched_qemu.DEFAULT_PATH,
-        help="The patched QEMU. For live migration, every host needs it at the same path. If this "
-        "is empty, or nothing is at the default, servers run on the host's own QEMU and get the "
-        "stock engine.",
+        help="The patched QEMU, as libvirt sees it. For live migration, every host needs it at the "
+        "same path. If this is empty, or nothing is at the default, servers run on the host's own "
+        "QEMU and get the stock engine.",
     ),
     cfg.StrOpt(
         "handover_dir",

@@ -119,7 +119,7 @@ def _partners(tag: str, then: list[Element], now: list[Element]) -> list[Element
     """Return, for each device of the point, the one that the server has in its place."""
     if len(then) != len(now):
         raise Incompatible(f"the point has {len(then)} of {tag}, and the server {len(now)}")
-    keys = {"disk": hardware.target_of, "interface": hardware.mac_of}
+    keys = {"disk": hardware.identity_of, "interface": hardware.mac_of}
     by_key = {keys[tag](device): device for device in now} if tag in keys else {}
     kept = [by_key.get(keys[tag](device)) if by_key else None for device in then]
     others = iter(device for device in now if device not in kept)
@@ -134,7 +134,9 @@ def for_restore(point_xml: str, fresh_xml: str) -> tuple[str, list[str]]:
     then, now = hardware.describe(point_xml), hardware.describe(fresh_xml)
     if then["sizes"] != now["sizes"]:
         raise Incompatible("the server's flavor differs from the point's")
-    if found := hardware.disk_differences(then, now):
+    # A new server's volumes follow one another, where the old one's may have had a gap.
+    if sorted(then["disks"].values()) != sorted(now["disks"].values()):
+        found = hardware.disk_differences(then, now)
         raise Incompatible(f"the server's disks have changed: {', '.join(found)}")
 
     root, fresh = ElementTree.fromstring(point_xml), ElementTree.fromstring(fresh_xml)
@@ -154,7 +156,10 @@ def for_restore(point_xml: str, fresh_xml: str) -> tuple[str, list[str]]:
         for device, partner in zip(
             old, _partners(tag, old, fresh_devices.findall(tag)), strict=True
         ):
+            novas_name = hardware.target_of(partner)
             _replace(partner, device, *_SEEN_BY_THE_GUEST[tag])
+            for target in partner.iterfind("target") if tag == "disk" else ():
+                target.set("dev", novas_name)
             devices.remove(device)
             devices.append(partner)
     return _text(root), [mac for mac in now["macs"] if mac not in then["macs"]]
@@ -176,3 +181,8 @@ def config_drive_file(xml: str) -> str | None:
             is_raw = disk.find("driver[@type='raw']") is not None
             return next((s.get("file") for s in disk.iterfind("source") if is_raw), None)
     return None
+
+
+def has_config_drive_in_rbd(xml: str) -> bool:
+    disks = ElementTree.fromstring(xml).iterfind("devices/disk/source[@protocol='rbd']/..")
+    return hardware.CONFIG_DRIVE in map(hardware.identity_of, disks)

@@ -55,10 +55,6 @@ class _Restore:
         return state
 
 
-def _patched_qemu() -> str | None:
-    return CONF.consnap.emulator if os.access(CONF.consnap.emulator, os.X_OK) else None
-
-
 def _in_turn(operation: Callable[..., Any]) -> Callable[..., Any]:
     signature = inspect.signature(operation)
 
@@ -94,20 +90,40 @@ class Driver(GuardingDriver):
         # By server, while Nova starts it. Nova does one thing to a server at a time.
         self._restores: dict[str, _Restore] = {}
 
+    def _patched_qemu(self) -> str | None:
+        """libvirt is asked, for in containers it alone may have the binary."""
+        path: str = CONF.consnap.emulator
+        if not path:
+            return None
+        try:
+            self._host.get_connection().getDomainCapabilities(path, "x86_64")
+        except libvirt.libvirtError as error:
+            # One that is there, but broken, must fail the start and not be passed over.
+            is_absent = error.get_error_code() == libvirt.VIR_ERR_SYSTEM_ERROR
+            if not is_absent or error.get_error_domain() != libvirt.VIR_FROM_QEMU:
+                raise
+            return None
+        return path
+
     def init_host(self, host: str) -> None:
-        is_chosen = CONF.consnap.emulator not in ("", patched_qemu.DEFAULT_PATH)
-        if is_chosen and not _patched_qemu():
+        super().init_host(host)
+        try:
+            if self._patched_qemu():
+                return
+        except libvirt.libvirtError as error:
+            # The servers that are running still need Nova.
+            LOG.error("No server can start until [consnap] emulator is mended: %s", error)
+            return
+        if CONF.consnap.emulator not in ("", patched_qemu.DEFAULT_PATH):
             raise exception.InvalidConfiguration(
-                f"{CONF.consnap.emulator!r} cannot be run; put the patched QEMU there with "
+                f"libvirt cannot run {CONF.consnap.emulator!r}; put the patched QEMU there with "
                 "`consnap build-qemu --install`, or change [consnap] emulator"
             )
-        if not _patched_qemu():
-            LOG.info("There is no patched QEMU here, so servers get ConSnap's stock engine")
-        super().init_host(host)
+        LOG.info("There is no patched QEMU here, so servers get ConSnap's stock engine")
 
     def _get_guest_xml(self, *args: Any, **kwargs: Any) -> str:
         xml = super()._get_guest_xml(*args, **kwargs)
-        return definitions.with_engine(xml, _patched_qemu())
+        return definitions.with_engine(xml, self._patched_qemu())
 
     def _is_being_restored(self, server_id: str) -> bool:
         return server_id in self._restores
@@ -165,10 +181,8 @@ class Driver(GuardingDriver):
         def prepare_files() -> None:
             if post_xml_callback:
                 post_xml_callback()
-            drive = definitions.config_drive_file(xml)
-            if drive and restore.files.config_drive.exists():
-                shutil.copyfile(restore.files.config_drive, f"{drive}.new")
-                os.replace(f"{drive}.new", drive)
+            if restore.files.config_drive.exists():
+                self._replace_config_drive(instance, xml, restore.files.config_drive)
 
         restore_id, cause = restore.offer.restore_id, "the point was not loaded"
         for _ in range(_MAX_STARTS):
@@ -200,6 +214,14 @@ class Driver(GuardingDriver):
         xml = definitions.with_generation_id(xml, generation.id_of(instance))
         marked = definitions.with_mark(xml, Mark(restore_id, cause))
         return create(context, marked, instance, power_on, pause, post_xml_callback)
+
+    def _replace_config_drive(self, instance: Any, xml: str, contents: Path) -> None:
+        if drive := definitions.config_drive_file(xml):
+            shutil.copyfile(contents, f"{drive}.new")
+            os.replace(f"{drive}.new", drive)
+        elif definitions.has_config_drive_in_rbd(xml):
+            image = self.image_backend.by_name(instance, hardware.CONFIG_DRIVE, "rbd")
+            image.import_file(instance, str(contents), hardware.CONFIG_DRIVE)
 
     def _loaded_guest(self, instance: Any, domain_id: int, restore: _Restore) -> Any:
         """Return None, with the domain ended, if the point was not loaded into it."""

@@ -9,6 +9,7 @@ CONSNAP_PORT=8790
 CONSNAP_URL=http://$CONTROLLER:$CONSNAP_PORT
 CONSNAP_BIN=$ROOT/.venv/bin
 CONSNAP_HANDOVER=/run/consnap/handover
+EMULATOR=$CONSNAP_CLOUD/qemu-system-x86_64
 # The agents' user, which only the cloud's hosts know
 CONSNAP_UID=64790
 
@@ -82,10 +83,9 @@ END
 }
 
 configure_consnap_driver() {
-    local emulator=$CONSNAP_CLOUD/qemu-system-x86_64
-    consnap_install_qemu "$CONSNAP_BIN" "$emulator"
+    consnap_install_qemu "$CONSNAP_BIN" "$EMULATOR"
     step consnap-install-driver \
-        consnap_install_driver "$VENV/bin" "$NOVA_CONF_DIR/consnap.conf" "$emulator" $CONSNAP_HANDOVER
+        consnap_install_driver "$VENV/bin" "$NOVA_CONF_DIR/consnap.conf" "$EMULATOR" $CONSNAP_HANDOVER
     consnap_install_nova_policy "$NOVA_CONF_DIR"
 }
 

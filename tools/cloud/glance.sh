@@ -4,10 +4,14 @@
 GLANCE_URL=http://$CONTROLLER:9292
 
 configure_glance() {
+    local store=file
+    ! has_ceph || store=rbd
     mkdir -p "$CONSNAP_CLOUD"/glance/{images,staging,tasks}
     cat >"$ETC/glance-api.conf" <<END
 [DEFAULT]
-enabled_backends = files:file
+enabled_backends = images:$store
+# So that Nova and Cinder clone an image in Ceph
+show_image_direct_url = true
 worker_self_reference_url = $GLANCE_URL
 
 $(database_section glance)
@@ -19,9 +23,11 @@ flavor = keystone
 config_file = $VENV/etc/glance/glance-api-paste.ini
 
 [glance_store]
-default_backend = files
+default_backend = images
 
-[files]
+[images]
+rbd_store_user = glance
+rbd_store_ceph_conf = /etc/ceph/ceph.conf
 filesystem_store_datadir = $CONSNAP_CLOUD/glance/images
 
 [os_glance_staging_store]

@@ -26,6 +26,8 @@ install_python_packages() (
     git rev-parse HEAD >/dev/null 2>&1 || export PBR_VERSION=0.0.0
     .venv/bin/uv pip install --quiet --python "$VENV/bin/python" \
         --requirement "$PARTS/requirements.txt" --editable . --reinstall-package consnap
+    # Ceph's bindings are not on PyPI.
+    ln -sf /usr/lib/python3/dist-packages/{rados,rbd}.*.so "$VENV"/lib/python3*/site-packages
     echo "$wanted" >"$VENV/installed"
 )
 

@@ -50,7 +50,7 @@ migrate_databases() {
     step mariadb mariadb-install-db --defaults-file="$ETC/mariadb.cnf" --skip-test-db
     start_services mariadb
     sql "CREATE USER cloud IDENTIFIED BY 'cloud'; GRANT ALL ON *.* TO cloud"
-    for name in neutron nova keystone glance placement; do
+    for name in neutron nova cinder keystone glance placement; do
         create_database "$name"
         "migrate_$name" &
         jobs+=($!)
@@ -67,7 +67,7 @@ start_databases() {
         mariadbd --version
         echo "$DATABASE_URL $TRANSPORT_URL $KEYSTONE_URL $PASSWORD"
         cat "$PARTS/requirements.txt"
-        declare -f configure_mariadb migrate_{databases,neutron,nova,keystone,glance,placement}
+        declare -f configure_mariadb migrate_{databases,neutron,nova,cinder,keystone,glance,placement}
     } | sha256sum | cut -c1-16)
     archive=$CONSNAP_CACHE/cloud/databases-$key.tar.gz
     if [[ -f $archive ]]; then

@@ -79,8 +79,27 @@ ovsdb_connection = $OVSDB
 [nova_sys_admin]
 $privsep
 
+[privsep_osbrick]
+$privsep
+
 [vif_plug_ovs_privileged]
 $privsep
+END
+    ! has_ceph || cat >>"$ETC/nova.conf" <<END
+
+[cinder]
+catalog_info = block-storage::publicURL
+$(auth_options)
+
+[libvirt]
+images_type = rbd
+images_rbd_pool = vms
+images_rbd_ceph_conf = /etc/ceph/ceph.conf
+rbd_user = cinder
+rbd_secret_uuid = $CEPH_SECRET
+snapshot_image_format = raw
+hw_disk_discard = unmap
+disk_cachemodes = network=writeback
 END
     cat >"$ETC/nova-controller.conf" <<END
 [DEFAULT]
@@ -145,8 +164,12 @@ ready_nova_scheduler() {
     logged nova-scheduler "$NOVA_STARTED"
 }
 
+# As in Kolla's containers, it does not see the patched QEMU that libvirt runs.
 service_nova_compute() {
-    PATH=$PARTS/remote:$PATH exec on_host "$1" nova-compute --config-file "$ETC/nova.conf" \
+    # shellcheck disable=SC2016
+    PATH=$PARTS/remote:$PATH exec on_host "$1" unshare --mount sh -c \
+        '{ [ ! -e "$0" ] || mount --bind /dev/null "$0"; } && exec "$@"' "$EMULATOR" \
+        python "$PARTS/nova_compute.py" --config-file "$ETC/nova.conf" \
         --config-file "$ETC/nova-compute$1.conf" --config-dir "$NOVA_CONF_DIR"
 }
 
