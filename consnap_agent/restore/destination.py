@@ -1,13 +1,13 @@
 """The point that a rewind goes to, and what of it differs from the VM."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from consnap_agent.engines.base import Data, End, Engine, FineEvent, Patches, Zeroes
 from consnap_agent.errors import RewindFailed
-from consnap_agent.machine import DEVICES, EpochId, Instant, Region
-from consnap_agent.restore import compatibility
+from consnap_agent.machine import DEVICES, EpochId, Instant, Region, Shape
+from consnap_agent.restore import compatibility, fitting
 from consnap_agent.store import maps, pages, sparse
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
@@ -23,13 +23,22 @@ class Destination:
     alone, so that no work in the pause grows with the VM's size.
     """
 
-    def __init__(self, history: History, point_id: int) -> None:
+    def __init__(
+        self,
+        history: History,
+        point_id: int,
+        within: Shape | None = None,
+        disk_names: Mapping[str, str] | None = None,
+    ) -> None:
+        """With `within`, the point is fitted to that VM, whose disks may have other names."""
         self.history = history
         self.point = history.point(point_id)
         self.shape = history.shape(self.point)
         self._state = history.sparse_state(self.point)
+        self.devices = history.devices(self.point, self._state.array)
+        if within:
+            self.shape, self._state = fitting.fit(self.shape, self._state, within, disk_names or {})
         self.state = self._state.array
-        self.devices = history.devices(self.point, self.state)
         self.is_compared = False
         self._compare(State(len(self.state)))
         self._checked = sparse.zeros(len(self.state), np.bool_)

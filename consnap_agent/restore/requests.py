@@ -20,6 +20,10 @@ _POLL_SECONDS = 0.02
 _PATIENCE_SECONDS = 10
 
 
+class Answered(RewindFailed):
+    """The protection itself has said so, and has thus stopped working on the rewind."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     point: int
@@ -53,7 +57,7 @@ def ask(store: Store, request: Request) -> Rewound | None:
             reply = documents.read_single(backend, names.REPLY) or {}
             if reply.get("token") == request.token:
                 if "error" in reply:
-                    kind = Incompatible if reply.get("incompatible") else RewindFailed
+                    kind = Incompatible if reply.get("incompatible") else Answered
                     raise kind(reply["error"], cause=Cause.named(reply.get("cause", kind.cause)))
                 return Rewound(**reply["result"])
             if not running:

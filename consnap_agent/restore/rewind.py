@@ -16,6 +16,7 @@ from consnap_agent.restore import compatibility
 from consnap_agent.restore.destination import Destination
 from consnap_agent.restore.export import damaged_point
 from consnap_agent.store import intent, maps, pages, pins
+from consnap_agent.store.history import History
 from consnap_agent.store.intent import Intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
@@ -73,8 +74,7 @@ class Rewinder:
         with self._store.reading() as history, contextlib.ExitStack() as stack:
             point = history.point(point_id)
             try:
-                target = Destination(history, point.id)
-                compatibility.check(point, target.shape, self._engine.describe())
+                target = self._fitting(history, point.id)
                 self._catch_up(target)
                 stack.enter_context(_no_keyboard_interrupt())
                 paused_at = time.monotonic_ns()
@@ -91,6 +91,12 @@ class Rewinder:
                 self._writer.recover()
         self._monitor.refresh_manager()
         return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
+
+    def _fitting(self, history: History, point_id: int) -> Destination:
+        present = self._engine.describe()
+        target = Destination(history, point_id, present)
+        compatibility.check(target.point, target.shape, present)
+        return target
 
     def _catch_up(self, target: Destination) -> None:
         """Do the slow part of the safety point, and of the checks, while the guest runs."""
@@ -208,9 +214,10 @@ class Rewinder:
         writer.stand_on(history, target.point)
         if writer.base_epoch:
             started, no_epoch = time.monotonic_ns(), EpochId(0, 0)
-            writer.begin(
-                Instant(epoch or no_epoch, target.shape, taken_at, 0, "", target.devices, 0)
-            )
+            shape = history.shape(target.point)
+            # The copy has the disks as small as they were, so the next point reads the VM anew.
+            epoch = epoch if shape.regions == target.shape.regions else None
+            writer.begin(Instant(epoch or no_epoch, shape, taken_at, 0, "", target.devices, 0))
             writer.commit(started, kind=Kind.REWIND)
         else:
             # Data that the rewind did not need is missing, so no new point may build on it.
@@ -253,8 +260,7 @@ class Rewinder:
                 plan = dataclasses.replace(plan, instance=state.instance, resume=False)
             target: Destination | Damaged
             try:
-                target = Destination(history, plan.target)
-                compatibility.check(target.point, target.shape, self._engine.describe())
+                target = self._fitting(history, plan.target)
             except Damaged as error:
                 target = error
             if not same_qemu:

@@ -9,7 +9,7 @@ from consnap_agent.errors import CommandError, Damaged, RewindFailed, StoreInUse
 from consnap_agent.flush import FlushController
 from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
-from consnap_agent.restore import compatibility, requests
+from consnap_agent.restore import compatibility, fitting, requests
 from consnap_agent.restore.export import damaged_point
 from consnap_agent.restore.rewind import Rewinder, Rewound
 from consnap_agent.store import intent, selection
@@ -38,7 +38,9 @@ def _rewind_directly(
         if not intent.read(store.backend):
             with store.reading() as history:
                 try:
-                    compatibility.check(point, history.shape(point), engine.describe())
+                    present = engine.describe()
+                    shape = fitting.fitted_shape(history.shape(point), present, {})
+                    compatibility.check(point, shape, present)
                 except Damaged as error:
                     raise damaged_point(point, error) from None
 

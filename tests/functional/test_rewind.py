@@ -322,14 +322,30 @@ def test_refusals_name_the_cause_and_change_nothing(busy_vm, store, past):
     assert "device virtio-rng-pci at 0000:00:09.0 was added" in line
     assert "restore it cold with `consnap export`" in line
 
-    busy_vm.qmp("block_resize", device="drive-disk0", size=48 * MIB)
-    assert f"disk 'disk0' had {32 * MIB} bytes and has {48 * MIB}" in refused(past)
+    busy_vm.qmp("block_resize", device="drive-disk0", size=24 * MIB)
+    assert f"disk 'disk0' had {32 * MIB} bytes and has {24 * MIB}" in refused(past)
     with rig.Protect(busy_vm, store) as protect:
         protect.wait_for_points()
         assert "disk 'disk0' had" in refused_rewind(busy_vm, store, past)
         protect.wait_for_points()
     assert {point["kind"] for point in rig.points(store)} == {"timed"}
     assert marked(busy_vm) == "present"
+
+
+def test_a_disk_that_has_grown_is_empty_beyond_the_points_end_until_the_undo(busy_vm, store, past):
+    def beyond():
+        with open(busy_vm.options["disks"][0].path, "rb") as image:
+            return os.pread(image.fileno(), 7, 40 * MIB)
+
+    busy_vm.qmp("block_resize", device="drive-disk0", size=48 * MIB)
+    wait_for(lambda: int(busy_vm.run("cat /sys/block/vda/size")) == 48 * 2048, "the new size")
+    busy_vm.run("echo beyond | dd of=/dev/vda bs=1M seek=40 conv=fsync")
+    safety = rewind(busy_vm, store, past)
+    assert (marked(busy_vm), beyond()) == ("past", bytes(7))
+    with rig.Session(busy_vm, store) as session:
+        session.assert_exact()
+    rewind(busy_vm, store, safety)
+    assert (marked(busy_vm), beyond()) == ("present", b"beyond\n")
 
 
 def test_a_damaged_point_is_refused_before_the_guest_is_touched(busy_vm, store, past):
