@@ -153,13 +153,16 @@ class Agent:
         )
 
     def _is_doubtful(self, assignment: Assignment) -> bool:
-        """Whether the server has gone, or has a port that the controller does not know."""
+        """Whether the server has gone, or has a port or volume that is new to the controller."""
         try:
             definition = self._domains.definition(assignment["server_id"])
         except MonitorError:
             return False
-        known = assignment["details"]["networks"].keys()
-        return not definition or not known >= set(hardware.describe(definition)["macs"])
+        if not definition:
+            return True
+        made_of, details = hardware.describe(definition), assignment["details"]
+        known = {*details["networks"], *details.get("volumes", ())}
+        return not known >= {*made_of["macs"], *hardware.volume_ids(made_of)}
 
     def _report_if_due(self) -> None:
         if not self._has_looked:

@@ -7,16 +7,15 @@ import os
 import time
 from collections.abc import Callable
 from typing import Any
-from xml.etree import ElementTree
 
 from consnap_agent.domain_xml import Definition
 from consnap_agent.errors import ConSnapError, MonitorError
-from consnap_agent.machine import Region, Shape
 from consnap_agent.restore import export
 from consnap_agent.service import handover, hardware
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover, Mark, Offer
 from consnap_agent.service.messages import Phase, RestoreOrder
+from consnap_agent.service.point_disks import disks_by_target as disks_by_target
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Point
 
@@ -31,16 +30,6 @@ _MAX_LOADS = 3
 
 class Unwanted(Exception):
     """The restore was given up, at a moment at which it can stop."""
-
-
-def disks_by_target(shape: Shape) -> dict[str, Region]:
-    regions = {region.name: region for region in shape.of_kind("disk")}
-    return {
-        hardware.target_of(disk): regions[alias.attrib["name"]]
-        for disk in ElementTree.fromstring(shape.domain_xml or "").iterfind("devices/disk")
-        for alias in disk.iterfind("alias")
-        if alias.attrib["name"] in regions
-    }
 
 
 def prepare(history: History, point: Point, files: Handover) -> str:

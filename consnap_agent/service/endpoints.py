@@ -8,7 +8,7 @@ from oslo_context.context import RequestContext
 
 from consnap_agent import on_demand
 from consnap_agent.errors import Cause, ConSnapError, InvalidValue, UnknownPoint
-from consnap_agent.service import browsing, hardware, refusals, rpc
+from consnap_agent.service import browsing, hardware, point_disks, refusals, rpc
 from consnap_agent.service.agent import Agent
 from consnap_agent.service.messages import (
     Assignment,
@@ -103,8 +103,10 @@ class Stores:
                 return None
             with contextlib.suppress(UnknownPoint):
                 if found := history.catalog.newest(at) if point is None else history.point(point):
-                    definition = history.shape(found).domain_xml
-                    made_of = hardware.describe(definition) if definition else None
+                    shape, made_of = history.shape(found), None
+                    if shape.domain_xml:
+                        made_of = hardware.describe(shape.domain_xml)
+                        made_of["volumes"] = point_disks.volumes(shape)
                     return browsing.describe(found, pins.read(history)) | {"hardware": made_of}
             return None
 

@@ -1,15 +1,23 @@
 """What a Nova server was made of, read from its libvirt definition."""
 
 import re
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+ROOT_DISK = "disk"
 CONFIG_DRIVE = "disk.config"
 RESCUE_DISK = "disk.rescue"
 # Their state or their other end lies outside the point.
 _BOUND_TO_HOST = ("tpm", "hostdev", "filesystem", "shmem", "memory")
 _FLAVOR_FIELDS = {"ram": "memory"} | {name: name for name in ("vcpus", "disk", "ephemeral", "swap")}
+
+
+class Volume(TypedDict):
+    id: str
+    bus: str
+    size: int
+    read_only: bool
 
 
 class Hardware(TypedDict):
@@ -22,6 +30,8 @@ class Hardware(TypedDict):
     disks: dict[str, str]
     macs: list[str]
     bound_to_host: list[str]
+    # Only for a point, which has their sizes
+    volumes: NotRequired[list[Volume]]
 
 
 def _child(element: Element, path: str) -> dict[str, str]:
@@ -47,6 +57,18 @@ def identity_of(disk: Element) -> str:
 
 def is_volume(identity: str) -> bool:
     return not identity.startswith("disk")
+
+
+def volume_ids(made_of: Hardware) -> set[str]:
+    return set(filter(is_volume, made_of["disks"].values()))
+
+
+def boots_from_volume(made_of: Hardware) -> bool:
+    return ROOT_DISK not in made_of["disks"].values() and bool(volume_ids(made_of))
+
+
+def has_network_disk(domain_xml: str) -> bool:
+    return ElementTree.fromstring(domain_xml).find("devices/disk[@type='network']") is not None
 
 
 def describe(domain_xml: str) -> Hardware:

@@ -25,6 +25,14 @@ class Policy(TypedDict):
     max_size: int
 
 
+class VolumeDetails(TypedDict):
+    type: str
+    zone: str
+    # The properties of the image that it was made from
+    image: dict[str, str]
+    delete_on_termination: bool
+
+
 class ServerDetails(TypedDict):
     """What a new server needs of one that may be gone by then."""
 
@@ -33,6 +41,8 @@ class ServerDetails(TypedDict):
     security_groups: list[str]
     # The ids of each MAC address's groups, or None for a port without port security
     port_groups: NotRequired[dict[str, list[str] | None]]
+    # By id, the volumes that the server has had
+    volumes: NotRequired[dict[str, VolumeDetails]]
 
 
 class Assignment(TypedDict):
@@ -143,6 +153,8 @@ class RestoreOrder(TypedDict):
     point: int
     server_id: str
     in_place: bool
+    # The id of a new server's volume, by that of the point's
+    volumes: NotRequired[dict[str, str]]
 
 
 Phase = Literal["queued", "checking", "rewinding", "restarting", "loading", "done", "failed"]

@@ -11,9 +11,9 @@ from typing import TypeVar
 from consnap_agent import on_demand
 from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
 from consnap_agent.monitors.address import Address
-from consnap_agent.restore import rewind_request
+from consnap_agent.restore import requests, rewind_request
 from consnap_agent.restore.transplant import transplant
-from consnap_agent.service import cold_restore, handover, hardware, refusals
+from consnap_agent.service import cold_restore, handover, hardware, point_disks, refusals
 from consnap_agent.service.children import Setup
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover
@@ -119,9 +119,11 @@ class _Job:
         if not present or not shape.domain_xml:
             return
         found = hardware.disk_differences(*map(hardware.describe, (shape.domain_xml, present)))
-        for target, region in cold_restore.disks_by_target(shape).items():
+        # To tell any disk's size, QEMU reads from each RBD image, and hangs if Ceph is down.
+        regions = {} if hardware.has_network_disk(present) else point_disks.disks_by_target(shape)
+        for target, region in regions.items():
             size = self._domains.disk_size(self._server_id, target)
-            if not found and not region.read_only and size not in (None, region.size):
+            if not found and not region.read_only and size is not None and size < region.size:
                 found.append(f"{target} had {region.size} bytes and has {size}")
         if found:
             raise ConSnapError(
@@ -165,7 +167,8 @@ class _Job:
                 break
             except (ConSnapError, OSError) as error:
                 LOG.warning("The rewind was cut short: %s", error)
-                self._wait_for_the_worker()
+                if not isinstance(error, requests.Answered):
+                    self._wait_for_the_worker()
                 disks = self._watch.disks()
                 if not is_there():
                     break
@@ -199,6 +202,13 @@ class _Job:
                 raise RewindFailed("the worker of the server's last run has not ended; try again")
             time.sleep(0.05)
 
+    def _transplant(self, history: History, point: Point) -> None:
+        if not (present := self._domains.definition(self._server_id)):
+            raise MonitorError("the server has stopped")
+        old, new_ids = history.shape(point).domain_xml or "", self._order.get("volumes", {})
+        names = point_disks.new_names(point_disks.on_new_volumes(old, new_ids), present)
+        transplant(history, point, self._address, self._setup.settings(), names)
+
     def _restore_cold(self, history: History, point: Point) -> None:
         in_place = self._order["in_place"]
         cold = cold_restore.ColdRestore(
@@ -214,7 +224,7 @@ class _Job:
             if in_place:
                 self._rewind()
             else:
-                transplant(history, point, self._address, self._setup.settings())
+                self._transplant(history, point)
             self._watch.loaded()
 
         if self._state["method"] != "cold" or not self._owns_the_offer():
@@ -224,7 +234,7 @@ class _Job:
                 self._save_the_running_guest()
             self._state["method"] = "cold"
             self._record.write(self._contents)
-            cold.offer(definition)
+            cold.offer(point_disks.on_new_volumes(definition, self._order.get("volumes", {})))
         cold.run(load, lambda: self._watch.settle() != "mixed")
 
     def _is_left_half_rewound(self) -> bool:

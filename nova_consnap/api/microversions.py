@@ -10,6 +10,8 @@ SERVICE_TYPE = "continuous-protection"
 HEADER = "OpenStack-API-Version"
 # 1.0: the first
 VERSIONS = ["1.0"]
+# A new server gets new volumes.
+VERSIONS += ["1.1"]
 
 
 def negotiate(request: Request) -> str:
@@ -24,6 +26,10 @@ def negotiate(request: Request) -> str:
     if version not in VERSIONS:
         raise NotAcceptable(f"this API has the versions from {VERSIONS[0]} to {VERSIONS[-1]}")
     return version
+
+
+def is_at_least(request: Request, version: str) -> bool:
+    return VERSIONS.index(negotiate(request)) >= VERSIONS.index(version)
 
 
 def document(request: Request) -> dict[str, Any]:

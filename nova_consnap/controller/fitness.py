@@ -21,13 +21,21 @@ _REMEDIES = {
 _AS_NEW = "restore the point as a new server"
 
 
-def _volumes(then: Hardware) -> set[str]:
-    return set(filter(hardware.is_volume, then["disks"].values()))
+def _not_as_new(then: Hardware) -> str:
+    """What the point has that no new server can have, if anything."""
+    volumes = then.get("volumes", [])
+    if then["bound_to_host"]:
+        return f"a {then['bound_to_host'][0]} device"
+    if any(volume["read_only"] for volume in volumes):
+        return "a read-only volume"
+    if hardware.volume_ids(then) != {volume["id"] for volume in volumes}:
+        return "volumes whose sizes its host does not tell"
+    return ""
 
 
 def other_way(then: Hardware) -> str:
     """The remedy for a point that cannot be restored in place."""
-    if _volumes(then) or then["bound_to_host"]:
+    if _not_as_new(then):
         return "ask the operator to export the point"
     return _AS_NEW
 
@@ -58,13 +66,15 @@ def check_in_place(then: Hardware, server: Server, macs: Collection[str]) -> Non
             f"the server has been resized since the point ({changes}); resize it to "
             f"{then['flavor_name']!r}, or {instead}"
         )
-    for noun, old, new, remedy in (
-        ("volume", _volumes(then), set(server.volumes), "undo that"),
-        ("the port with MAC address", set(then["macs"]), set(macs), f"undo that, or {instead}"),
+    for noun, old, new in (
+        ("volume", hardware.volume_ids(then), set(server.volumes)),
+        ("the port with MAC address", set(then["macs"]), set(macs)),
     ):
         if changed := sorted(old ^ new):
             how = "detached" if changed[0] in old else "attached"
-            raise Conflict(f"{noun} {changed[0]} has been {how} since the point; {remedy}")
+            raise Conflict(
+                f"{noun} {changed[0]} has been {how} since the point; undo that, or {instead}"
+            )
     if then["bound_to_host"] and server.status in ("SHUTOFF", "ERROR"):
         raise Conflict(
             f"the point has a {then['bound_to_host'][0]} device; start the server first, or "
@@ -81,17 +91,18 @@ def check_flavor(then: Hardware, sizes: dict[str, int] | None) -> None:
 
 
 def new_server(then: Hardware, details: ServerDetails, wishes: Document) -> dict[str, Any]:
-    """Return the request for Nova, whose security groups are for `new_ports` to add."""
-    if _volumes(then):
+    """Return the request for Nova, to which `new_ports` and `new_volumes` add their parts."""
+    if obstacle := _not_as_new(then):
         raise Conflict(
-            "the point has volumes, which a new server cannot share; restore it in place, "
-            "or ask the operator to export it"
+            f"the point has {obstacle}; restore it in place, or ask the operator to export it"
         )
-    if then["bound_to_host"]:
+    if hardware.volume_ids(then) and not wishes.get("makes_volumes"):
         raise Conflict(
-            f"the point has a {then['bound_to_host'][0]} device; restore it in place, or ask the "
-            "operator to export it"
+            "the point has volumes, and only version 1.1 of the API makes new ones; ask for that "
+            "version, or restore it in place"
         )
+    if (has_no_image := hardware.boots_from_volume(then)) and "image_id" in wishes:
+        raise Invalid("image_id: the point boots from a volume, and needs no image; omit it")
 
     networks = wishes.get("networks")
     if networks is None:
@@ -104,7 +115,7 @@ def new_server(then: Hardware, details: ServerDetails, wishes: Document) -> dict
     return {
         "name": wishes["name"],
         "flavorRef": wishes.get("flavor_id", then["flavor_id"]),
-        "imageRef": wishes.get("image_id", then["image_id"]),
+        "imageRef": "" if has_no_image else wishes.get("image_id", then["image_id"]),
         "networks": networks or "none",
         "config_drive": hardware.CONFIG_DRIVE in then["disks"].values(),
     }

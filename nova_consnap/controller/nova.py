@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -10,7 +11,7 @@ from keystoneauth1 import adapter, exceptions, loading, service_token, token_end
 from oslo_config import cfg
 from oslo_context.context import RequestContext
 
-from consnap_agent.service.messages import ServerDetails
+from consnap_agent.service.messages import ServerDetails, VolumeDetails
 from consnap_agent.service.refusals import (
     Conflict,
     Forbidden,
@@ -20,6 +21,7 @@ from consnap_agent.service.refusals import (
     Unavailable,
 )
 from nova_consnap.conf.nova import GROUP
+from nova_consnap.controller.cinder import Cinder
 from nova_consnap.controller.neutron import Neutron
 
 # The first in which a new server can be given its host
@@ -27,6 +29,8 @@ _MICROVERSION = "2.74"
 _REFUSALS = {400: Invalid, 403: Forbidden, 404: NotFound, 409: Conflict, 413: Forbidden}
 _HOST_RULE = "compute:servers:create:requested_destination"
 _SIZES = ("ram", "vcpus", "disk", "ephemeral", "swap")
+# Of the volumes that a server has had, the details of so many are kept.
+_MAX_VOLUMES = 100
 
 
 def _sizes(flavor: dict[str, Any]) -> dict[str, int]:
@@ -47,6 +51,8 @@ class Server:
     volumes: frozenset[str]
     security_groups: list[str]
     fault: str
+    # Those of its volumes that are deleted with it
+    dependent_volumes: frozenset[str] = frozenset()
 
     @classmethod
     def read(cls, value: dict[str, Any]) -> Self:
@@ -55,6 +61,7 @@ class Server:
             raise Unavailable("Nova cannot reach the server's cell; try again later")
         if "OS-EXT-SRV-ATTR:host" not in value:
             raise Unavailable("Nova hides the server's host from the service; ask the operator")
+        attached = value["os-extended-volumes:volumes_attached"]
         return cls(
             id=value["id"],
             name=value["name"],
@@ -64,7 +71,10 @@ class Server:
             task=value["OS-EXT-STS:task_state"],
             locked=value["locked"],
             sizes=_sizes(value["flavor"]),
-            volumes=frozenset(v["id"] for v in value["os-extended-volumes:volumes_attached"]),
+            volumes=frozenset(v["id"] for v in attached),
+            dependent_volumes=frozenset(
+                v["id"] for v in attached if v.get("delete_on_termination")
+            ),
             security_groups=sorted({group["name"] for group in value.get("security_groups", ())}),
             fault=value.get("fault", {}).get("message", ""),
         )
@@ -95,7 +105,10 @@ class Nova:
     ) -> Any:
         try:
             if tenant:
-                user = token_endpoint.Token(through.get_endpoint(), tenant.auth_token or "")
+                # An address in the catalog may end in the caller's project.
+                own, address = f"/{through.get_project_id()}", through.get_endpoint()
+                address = address.replace(own, f"/{tenant.project_id}")
+                user = token_endpoint.Token(address, tenant.auth_token or "")
                 options["auth"] = service_token.ServiceTokenAuthWrapper(user, through.auth)
             reply = through.request(url, method, raise_exc=False, log=False, **options)
         except exceptions.ClientException as error:
@@ -125,13 +138,20 @@ class Nova:
         options = {"microversion": _MICROVERSION, "json": body, "params": query}
         return self._request("Nova", self._adapter, method, url, tenant, **options)
 
-    @functools.cached_property
-    def neutron(self) -> Neutron:
-        """Nova's Neutron: the one in its region, reached with the same login."""
+    def _beside(self, peer: str, service_type: str) -> Callable[..., Any]:
+        """The service in Nova's region, reached with the same login."""
         nova = self._adapter
         place = {"interface": nova.interface, "region_name": nova.region_name}
-        through = adapter.Adapter(nova.session, "network", auth=nova.auth, **place)
-        return Neutron(functools.partial(self._request, "Neutron", through))
+        through = adapter.Adapter(nova.session, service_type, auth=nova.auth, **place)
+        return functools.partial(self._request, peer, through)
+
+    @functools.cached_property
+    def neutron(self) -> Neutron:
+        return Neutron(self._beside("Neutron", "network"))
+
+    @functools.cached_property
+    def cinder(self) -> Cinder:
+        return Cinder(self._beside("Cinder", "block-storage"))
 
     def server(self, server_id: str) -> Server | None:
         """Return None if it is deleted. One 404 does not show that."""
@@ -150,15 +170,40 @@ class Nova:
         ports = self._call("GET", "servers", server_id, "os-interface")["interfaceAttachments"]
         return {port["mac_addr"]: port["net_id"] for port in ports}
 
+    def _volumes(self, server: Server, earlier: ServerDetails | None) -> dict[str, VolumeDetails]:
+        volumes = dict(earlier.get("volumes", {}) if earlier else {})
+        # The agent asks again about one that is not known.
+        with contextlib.suppress(Refusal):
+            for volume_id in sorted(server.volumes):
+                if volume := self.cinder.volume(volume_id):
+                    volumes[volume_id] = VolumeDetails(
+                        type=volume.type,
+                        zone=volume.zone,
+                        image=volume.image,
+                        delete_on_termination=volume_id in server.dependent_volumes,
+                    )
+        former = [volume_id for volume_id in volumes if volume_id not in server.volumes]
+        for volume_id in former[:-_MAX_VOLUMES]:
+            del volumes[volume_id]
+        return volumes
+
     def details(self, server: Server, earlier: ServerDetails | None = None) -> ServerDetails:
         networks = (earlier["networks"] if earlier else {}) | self.networks(server.id)
         groups = dict(earlier.get("port_groups", {}) if earlier else {})
         # They serve only as a hint once a port is gone.
         with contextlib.suppress(Refusal):
             groups |= {port.mac: port.groups for port in self.neutron.ports(device_id=server.id)}
-        return ServerDetails(
+        details = ServerDetails(
             networks=networks, security_groups=server.security_groups, port_groups=groups
         )
+        if volumes := self._volumes(server, earlier):
+            details["volumes"] = volumes
+        return details
+
+    def usable_hosts(self) -> set[str]:
+        """Those that the scheduler may give a new server."""
+        found = self._call("GET", "os-services", binary="nova-compute")["services"]
+        return {s["host"] for s in found if (s["status"], s.get("state")) == ("enabled", "up")}
 
     def flavor_sizes(self, tenant: RequestContext, flavor_id: str) -> dict[str, int] | None:
         try:

@@ -45,6 +45,8 @@ def ask_agent(cloud: Cloud, row: Row) -> RestoreState:
         server_id=row.server_id,
         in_place=row.in_place,
     )
+    if row.volumes:
+        order["volumes"] = row.volumes
     state: RestoreState = cloud.agents.call(
         None, "work.restore", {"order": order}, server=row.host, timeout=_AGENT_SECONDS
     )

@@ -26,6 +26,7 @@ from nova_consnap.controller import (
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.new_ports import NewPorts
+from nova_consnap.controller.new_volumes import NewVolumes
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db import tables
 from nova_consnap.db.database import new_id
@@ -119,6 +120,15 @@ class Restores:
         target = {"server_id": server.id, "held_server_id": server.id, "host": server.host}
         return self._insert(history, store, point, in_place=True, undoes=undoes, **target)
 
+    def _placement(self, history: History, store: Row) -> str:
+        """Return a new server's host, or nothing if Nova's scheduler may have any."""
+        usable = self._cloud.nova.usable_hosts()
+        if not (hosts := usable.intersection(self._with_driver(history.hosts(store)))):
+            raise Conflict(
+                "no compute node that holds the point takes new servers; ask the operator"
+            )
+        return "" if hosts == usable else random.choice(sorted(hosts))
+
     def _as_new(self, history: History, store: Row, point: Document, wishes: Document) -> str:
         cloud, context = self._cloud, history.context
         if context.project_id != history.protection.project_id:
@@ -130,18 +140,30 @@ class Restores:
         ports = NewPorts(cloud, context, history.protection)
         nics = request["networks"] if then["macs"] else []
         ports.plan(then["macs"], nics, wishes.get("security_groups"))
+        volumes = NewVolumes(cloud, context, history.protection)
+        volumes.plan(then, wishes.get("volume_type"))
 
         # The row comes first, so that a crash cannot leave a server with nothing to show for it.
-        host = random.choice(self._with_driver(history.hosts(store)))
-        chosen = ports.summary()
-        restore_id = self._insert(history, store, point, in_place=False, host=host, reason=chosen)
+        host = self._placement(history, store)
+        values: Document = {"host": host, "reason": ports.summary()}
+        values["volumes"] = {} if volumes else None
+        restore_id = self._insert(history, store, point, in_place=False, **values)
+        running = restores.update().filter_by(id=restore_id, finished_at=None)
         is_asked = False
         try:
-            request |= ports.make(restore_id) | {"host": host}
+            request |= volumes.make(restore_id, request) | ports.make(restore_id)
             is_asked = True
-            server_id = cloud.nova.create_server(context, request)
+            server_id = cloud.nova.create_server(
+                context, request | ({"host": host} if host else {})
+            )
         except Refusal as error:
-            cloud.db.write(lambda db: db.execute(restores.delete().filter_by(id=restore_id)))
+            now = time.time_ns()
+            # Its volumes are deleted by the steps that a failed restore goes on taking.
+            failed = running.values(
+                phase="failed", reason=error.detail, finished_at=now, check_at=now
+            )
+            end = failed if volumes else restores.delete().filter_by(id=restore_id)
+            cloud.db.write(lambda db: db.execute(end))
             if is_asked and isinstance(error, Unavailable):
                 raise Unavailable(
                     f"{error.detail}, and see whether it has made the server"
@@ -150,9 +172,12 @@ class Restores:
             with contextlib.suppress(Refusal):
                 ports.remove()
             raise
-        known = restores.update().filter_by(id=restore_id, finished_at=None)
-        values = {"server_id": server_id, "held_server_id": server_id}
-        cloud.db.write(lambda db: db.execute(known.values(values)))
+        made = {
+            "server_id": server_id,
+            "held_server_id": server_id,
+            "volumes": volumes.new_ids or None,
+        }
+        cloud.db.write(lambda db: db.execute(running.values(made)))
         return restore_id
 
     def _started(self, context: RequestContext, restore_id: str) -> Document:

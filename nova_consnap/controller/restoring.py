@@ -12,7 +12,7 @@ from oslo_log import log
 
 from consnap_agent.service.refusals import Conflict, Refusal, Unavailable
 from consnap_agent.units import SECOND, format_duration
-from nova_consnap.controller import fitness, new_ports, outcomes, views
+from nova_consnap.controller import fitness, new_ports, new_volumes, outcomes, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.nova import Server
 from nova_consnap.controller.restores import WITH_NAME
@@ -47,7 +47,7 @@ class _Step:
     def _check(self, server: Server | None) -> Server:
         if not server:
             raise _Failed(_DELETED)
-        if server.host not in (None, self._row.host):
+        if self._row.host and server.host not in (None, self._row.host):
             raise _Failed("the server has moved to another host; try again")
         if not self._row.in_place and server.status == "ERROR":
             raise _Failed(f"Nova could not build the server: {server.fault}")
@@ -90,6 +90,9 @@ class _Step:
         row, nova = self._row, self._cloud.nova
         if row.phase == "finishing":
             self._finish()
+            return
+        if not row.host:
+            self.changes["host"] = self._check(nova.server(row.server_id)).host or ""
             return
 
         # Nova is asked first: if it had no task and the agent still waits after that, then no
@@ -137,8 +140,12 @@ class _Step:
     def _give_up(self, reason: str) -> None:
         row = self._row
         self.changes |= {"phase": "failed", "reason": reason}
-        with contextlib.suppress(Refusal):
-            self._cloud.agents.cast("work.cancel_restore", {"restore_id": row.id}, server=row.host)
+        if row.host:
+            with contextlib.suppress(Refusal):
+                cancel = {"restore_id": row.id}
+                self._cloud.agents.cast("work.cancel_restore", cancel, server=row.host)
+        if row.volumes is not None:
+            self.changes["check_at"] = time.time_ns()
         if not row.in_place or reason == _DELETED:
             self.changes["disks"] = None
             if row.server_id and not row.in_place:
@@ -189,7 +196,8 @@ def step(cloud: Cloud, row: Row) -> None:
     claim = restores.update().filter_by(id=row.id, check_at=row.check_at)
     if not cloud.db.write(lambda db: db.execute(claim.values(check_at=claimed_until)).rowcount):
         return
-    values = outcomes.ask_after(cloud, row) if row.finished_at else _take_step(cloud, row)
+    afterwards = outcomes.ask_after if row.in_place else new_volumes.remove
+    values = (afterwards if row.finished_at else _take_step)(cloud, row)
     ours = restores.update().filter_by(id=row.id, check_at=claimed_until)
     is_written = cloud.db.write(lambda db: db.execute(ours.values(values)).rowcount)
     if is_written and (phase := values.get("phase")) in ("done", "failed"):

@@ -84,7 +84,11 @@ def _job(db: sa.Connection, store: Row, now: int) -> Reclamation:
 def _forget_the_deleted(db: sa.Connection) -> None:
     """Once its stores are gone, or in a pool whose agents the operator has all removed."""
     reachable = stores.c.pool_id.in_(sa.select(services.c.pool_id))
-    waiting = sa.exists().where(stores.c.protection_id == protections.c.id, reachable)
+    waiting: sa.ColumnElement[bool] = sa.exists().where(
+        stores.c.protection_id == protections.c.id, reachable
+    )
+    has_volumes_left = restores.c.volumes.is_not(None) & restores.c.check_at.is_not(None)
+    waiting |= sa.exists().where(restores.c.protection_id == protections.c.id, has_volumes_left)
     done = sa.select(protections.c.id).where(_IS_DELETED, ~waiting).limit(_PER_ROUND)
     if ids := db.scalars(done).all():
         for table in (stores, restores):

@@ -129,12 +129,15 @@ restores = _table(
     sa.Column("server_id", _ID),
     # The server's id while this is under way: a server has one at a time.
     sa.Column("held_server_id", _ID),
+    # Empty until Nova's scheduler has chosen one for a new server
     _required("host", _NAME),
     _required("phase", sa.String(16)),
     sa.Column("method", sa.String(16)),
     _required("reason", sa.Text, default=""),
     # What the server's disks hold, as far as is known: see `messages.Disks`
     sa.Column("disks", sa.String(16)),
+    # As in `messages.RestoreOrder`. It is empty while they are being made, and null if none are.
+    sa.Column("volumes", sa.JSON(none_as_null=True)),
     sa.Column("undo_point_id", _BIG),
     sa.Column("undoes", _ID),
     _required("reboots", sa.Integer, default=0),

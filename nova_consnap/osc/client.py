@@ -8,7 +8,9 @@ from urllib.parse import quote
 from keystoneauth1 import adapter, exceptions, session
 
 SERVICE_TYPE = "continuous-protection"
+# The oldest that will do, for a cloud that lacks the newest
 API_VERSION = "1.0"
+_NEWEST_VERSION = "1.1"
 
 Document = dict[str, Any]
 
@@ -87,7 +89,7 @@ class Client:
     def __init__(self, session: session.Session, **options: Any) -> None:
         """`options` are keystoneauth's, such as `region_name` and `endpoint_override`."""
         self._adapter = adapter.Adapter(
-            session, service_type=SERVICE_TYPE, default_microversion=API_VERSION, **options
+            session, service_type=SERVICE_TYPE, default_microversion=_NEWEST_VERSION, **options
         )
         self.policies = Collection(self, "policy", "policies")
         self.protections = Collection(self, "protection", "protections")
@@ -111,6 +113,9 @@ class Client:
             )
         except exceptions.ConnectionError as error:
             raise ApiError(503, "", f"ConSnap's API does not answer: {error}", None) from None
+        if reply.status_code == 406 and self._adapter.default_microversion != API_VERSION:
+            self._adapter.default_microversion = API_VERSION
+            return self.request(method, *path, body=body, **query)
         if reply.ok:
             return reply.json() if reply.content else None
         try:

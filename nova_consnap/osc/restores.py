@@ -58,6 +58,9 @@ class Create(_Starting):
         new.add_argument("--new-server", metavar="<name>", help="its name")
         new.add_argument("--flavor", metavar="<flavor>", help="if the point's is gone")
         new.add_argument("--image", metavar="<image>", help="if the point's is gone")
+        new.add_argument(
+            "--volume-type", metavar="<type>", help="for each new volume (default: the old one's)"
+        )
         for kind in ("network", "port"):
             new.add_argument(
                 f"--{kind}",
@@ -93,6 +96,8 @@ class Create(_Starting):
             wishes["flavor_id"] = self.clients.compute.find_flavor(args.flavor, False).id
         if args.image:
             wishes["image_id"] = self.clients.image.find_image(args.image, False).id
+        if args.volume_type:
+            wishes["volume_type"] = args.volume_type
         if args.nics:
             wishes["networks"] = [self._nic(*nic) for nic in args.nics]
         if args.groups is not None:
@@ -106,6 +111,8 @@ class Create(_Starting):
             raise CommandError("--flavor, --image, --network and --port need --new-server")
         if args.new_server is None and args.groups is not None:
             raise CommandError("--security-group and --no-security-group need --new-server")
+        if args.new_server is None and args.volume_type:
+            raise CommandError("--volume-type needs --new-server")
         protection = self.protection(args.protection)
         values: Document = (
             {"at": args.at} if args.at else {"point_id": self.point_id(protection, args.point)}

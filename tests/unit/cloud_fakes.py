@@ -11,10 +11,11 @@ from oslo_context.context import RequestContext
 from oslo_messaging import ExpectedException
 
 from consnap_agent.service import messages
-from consnap_agent.service.refusals import Unavailable
+from consnap_agent.service.refusals import Forbidden, Unavailable
 from consnap_agent.units import SECOND
 from nova_consnap import conf
 from nova_consnap.controller import assembly, restoring
+from nova_consnap.controller.cinder import Volume
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.neutron import Port
 from nova_consnap.controller.nova import Nova, Server
@@ -79,10 +80,35 @@ class FakeNeutron:
         del self.by_id[port_id]
 
 
+class FakeCinder:
+    def __init__(self):
+        self.by_id, self.limit = {}, 10
+
+    def volume(self, volume_id, tenant=None):
+        return self.by_id.get(volume_id)
+
+    def marked(self, project_id, key, value):
+        return [each for each in self.by_id.values() if each.metadata.get(key) == value]
+
+    def type_ids(self, tenant):
+        return {"fast": "id-fast"}
+
+    def create(self, tenant, values):
+        if len(self.by_id) >= self.limit:
+            raise Forbidden("Cinder refuses: too many volumes")
+        made = Volume(str(uuid.uuid4()), "available", "fast", "", values["metadata"], {})
+        self.by_id[made.id] = made
+        return made.id
+
+    def delete(self, volume):
+        del self.by_id[volume.id]
+
+
 class FakeNova(Nova):
     def __init__(self):
         self.servers, self.reboots, self.lookups = {}, [], 0
-        self.neutron, self.requests = FakeNeutron(), []
+        self.neutron, self.cinder, self.requests = FakeNeutron(), FakeCinder(), []
+        self.hosts = {"a", "one without an agent"}
 
     def add(self, **values):
         added = server(**values)
@@ -99,12 +125,15 @@ class FakeNova(Nova):
     def networks(self, server_id):
         return {MAC: "network"}
 
+    def usable_hosts(self):
+        return self.hosts
+
     def flavor_sizes(self, tenant, flavor_id):
         return SIZES
 
     def create_server(self, tenant, request):
         self.requests.append(request)
-        return self.add(host=request["host"], status="BUILD", task="spawning")
+        return self.add(host=request.get("host"), status="BUILD", task="spawning")
 
     def hard_reboot(self, server_id):
         self.reboots.append(server_id)

@@ -3,7 +3,7 @@ from typing import Any
 
 from consnap_agent.service.refusals import Invalid
 from consnap_agent.units import MINUTE
-from nova_consnap.api import rules, typed
+from nova_consnap.api import microversions, rules, typed
 from nova_consnap.api.call import Call
 from nova_consnap.api.routing import Resource
 from nova_consnap.api.schemas import restores as schemas
@@ -29,6 +29,10 @@ def create(call: Call) -> dict[str, Any]:
         raise Invalid(f"at: {wanted['at']!r} is in the future; check its time zone")
     if new_server:
         new_server["name"] = typed.name("name", new_server["name"])
+        if microversions.is_at_least(call.request, "1.1"):
+            new_server["makes_volumes"] = True
+        elif "volume_type" in new_server:
+            raise Invalid("volume_type: it is new in version 1.1 of the API; ask for that version")
     restore = call.ask(
         "restores.create",
         with_token=bool(new_server),

@@ -47,6 +47,9 @@ _NEW_SERVER = s.fields(
         "name": s.NAME,
         "flavor_id": s.described(s.NAME, "By default the point's; another must have its sizes"),
         "image_id": s.described(s.UUID, "By default the point's, which may be gone"),
+        "volume_type": s.described(
+            s.NAME, "A name or an id, for all new volumes; by default each old one's. Since 1.1"
+        ),
         "networks": s.described(
             s.array(_NETWORK, maxItems=32),
             "One for each port of the point; by default new ports on the same networks",
