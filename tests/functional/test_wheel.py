@@ -2,6 +2,7 @@
 
 import configparser
 import email
+import json
 import os
 import shutil
 import subprocess
@@ -18,6 +19,16 @@ from tests.guest.vm import ROOT, Disk, patched_qemu
 
 UV = Path(sys.executable).with_name("uv")
 PACKAGES, SHARED = ("consnap_agent", "nova_consnap"), ("etc", "kvm_patches")
+# Nova 2025.1 and its client, and that release's upper constraints on what ConSnap shares with them
+OLDEST = (
+    *("nova==31.3.1", "python-openstackclient==7.5.0", "cliff==4.9.1", "keystoneauth1==5.10.0"),
+    *("numpy==2.2.3", "osc-lib==3.2.0", "oslo.config==9.7.2", "stevedore==5.4.1"),
+    # Nova's own libraries, whose later versions do not work with those
+    *("castellan==5.2.1", "openstacksdk==4.4.0", "os-brick==6.11.1", "os-vif==4.1.0"),
+    *("oslo.cache==3.10.2", "oslo.concurrency==7.1.0", "oslo.db==17.2.1", "oslo.log==7.1.0"),
+    *("oslo.messaging==16.1.2", "oslo.middleware==6.3.1", "oslo.policy==4.5.1"),
+    *("oslo.privsep==3.6.0", "oslo.service==4.1.2", "oslo.utils==8.2.0"),
+)
 # The first run downloads Nova and Horizon.
 pytestmark = pytest.mark.timeout(900)
 
@@ -90,6 +101,14 @@ def tenant(place, wheel):
 @pytest.fixture(scope="module")
 def openstack(place, wheel):
     return environment(place / "openstack", wheel, "horizon", "nova", "libvirt-python")
+
+
+@pytest.fixture(scope="module")
+def oldest(place, wheel):
+    path = place / "oldest"
+    run(UV, "venv", "--python", sys.executable, path)
+    run(UV, "pip", "install", "--python", path, wheel, "libvirt-python", *OLDEST)
+    return path / "bin"
 
 
 def test_it_holds_every_source_file_and_both_licences(wheel):
@@ -181,7 +200,16 @@ def test_the_build_refuses_a_place_that_it_cannot_install_to(folder):
     assert "give another path" in rig.refusal("build-qemu", "--install", folder / "file/qemu")
 
 
-def test_nova_loads_the_driver_and_each_wrapped_operation_waits_for_its_server(openstack):
+def test_the_commands_run_on_the_oldest_libraries(oldest, busy_vm, store):
+    run(oldest / "consnap", "protect", "--qmp", busy_vm.qmp_path, "--store", store, "--count", "2")
+    listing = run(oldest / "consnap", "points", "--store", store, "-f", "json").stdout
+    assert json.loads(listing) == rig.points(store)
+    assert "--at" in run(oldest / "openstack", "consnap", "restore", "create", "--help").stdout
+
+
+@pytest.mark.parametrize("nova", ["openstack", "oldest"])
+def test_nova_loads_the_driver_and_each_wrapped_operation_waits_for_its_server(request, nova):
+    openstack = request.getfixturevalue(nova)
     program = """if True:
         import inspect
         from unittest import mock
