@@ -26,6 +26,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "cloud: needs the cloud of tools/cloud.sh")
+    config.addinivalue_line("markers", "ceph: needs that cloud with Ceph")
     if path := config.getoption("timings"):
         config.pluginmanager.register(_Timings(path))
 
@@ -48,8 +49,9 @@ def _names(nodeid):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if item.nodeid.startswith("tests/cloud/"):
-            item.add_marker("cloud")
+        if item.nodeid.startswith(("tests/cloud/", "tests/ceph/")):
+            item.add_marker(item.nodeid.split("/")[1])
+            item.add_marker(pytest.mark.timeout(900))
     if not config.getoption("default"):
         return
     listed = set(_listed())

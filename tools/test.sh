@@ -16,13 +16,15 @@ timed() {
     return $status
 }
 
-# in_a_cloud ARGUMENT...: run pytest in a new cloud, and show ConSnap's logs if that fails.
+# in_a_cloud cloud|ceph ARGUMENT...: run pytest in a new cloud, and show ConSnap's logs if that fails.
 in_a_cloud() (
     CONSNAP_CLOUD=$(mktemp -d /var/tmp/consnap-cloud-XXXXXX)
     export CONSNAP_CLOUD
     trap 'tools/cloud.sh down' EXIT
-    timed "starting the cloud" tools/cloud.sh up >/dev/null || exit
-    tools/cloud.sh run "${pytest[@]}" "$@" && exit
+    up=(up)
+    [[ $1 == cloud ]] || up+=(--ceph)
+    timed "cloud.sh ${up[*]}" tools/cloud.sh "${up[@]}" >/dev/null || exit
+    tools/cloud.sh run "${pytest[@]}" "${@:2}" && exit
     tail -n 40 "$CONSNAP_CLOUD"/log/consnap-*.log >&2
     exit 1
 )
@@ -32,7 +34,7 @@ prepare() {
     tools/setup.sh
     # Or each start of `consnap` would compile its modules again, where Python may not keep them.
     .venv/bin/python -m compileall -q consnap_agent nova_consnap tests
-    [[ $* == *tests/cloud* ]] && return
+    [[ $* == *tests/cloud* || $* == *tests/ceph* ]] && return
     for version in $(kvm_patches/build.sh --list); do
         kvm_patches/build.sh "$version" >/dev/null
     done
@@ -45,7 +47,7 @@ run_in_halves() {
     scratch=$(mktemp -d)
     trap 'rm -rf "$scratch"' EXIT
     mkdir "$scratch/claims"
-    local shared=(tools/as-root.sh "${pytest[@]}" "${options[@]}" -m "not cloud")
+    local shared=(tools/as-root.sh "${pytest[@]}" "${options[@]}" -m "not (cloud or ceph)")
     shared+=("--claims=$scratch/claims")
 
     # The shell would have it ignore Ctrl-C.
@@ -54,7 +56,9 @@ run_in_halves() {
     for step in lint types unit; do
         timed "$step" .venv/bin/tox run -q -e "$step" || status=1
     done
-    in_a_cloud "${options[@]}" -m cloud || status=1
+    for step in cloud ceph; do
+        in_a_cloud $step "${options[@]}" -m $step || status=1
+    done
     "${shared[@]}" || status=1
     wait $first || status=1
     cat "$scratch/log"
@@ -92,6 +96,7 @@ case $* in
     ((status)) && echo "FAILED; see above." >&2
     exit $status
     ;;
-*tests/cloud*) timings=/dev/null in_a_cloud "$@" ;;
-*) exec tools/as-root.sh "${pytest[@]}" --ignore tests/cloud "$@" ;;
+*tests/cloud*) timings=/dev/null in_a_cloud cloud "$@" ;;
+*tests/ceph*) timings=/dev/null in_a_cloud ceph "$@" ;;
+*) exec tools/as-root.sh "${pytest[@]}" --ignore tests/cloud --ignore tests/ceph "$@" ;;
 esac

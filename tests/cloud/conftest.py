@@ -10,12 +10,6 @@ from nova_consnap.osc.client import ApiError  # noqa: E402
 from tests.cloud import rig  # noqa: E402
 
 
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if item.nodeid.startswith("tests/cloud/"):
-            item.add_marker(pytest.mark.timeout(900))
-
-
 @pytest.fixture(scope="session")
 def admin():
     assert (rig.STATE / "ready").exists(), "these tests need a cloud: tools/test.sh tests/cloud"
@@ -69,10 +63,10 @@ class Tenancy:
         with contextlib.suppress(ApiError):
             self.user.api.protections.delete(protection["id"])
 
-    def protected(self, server=None, **policy):
+    def protected(self, server=None, disk="vda", **policy):
         """A server at work, with its first point."""
         server = (server or self.server()).wait()
-        pids, policy_id = server.start_work(), self.policy(**policy)["id"]
+        pids, policy_id = server.start_work(disk), self.policy(**policy)["id"]
         protection = self.user.api.protections.create(server_id=server.id, policy_id=policy_id)
         self.stack.callback(self.forget, protection)
         return Protected(server, self.user.wait_for_status(protection, "protecting"), pids)

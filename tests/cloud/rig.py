@@ -134,7 +134,7 @@ class User:
             method,
             json=body,
             endpoint_filter={"service_type": service},
-            headers={"OpenStack-API-Version": "compute 2.95"},
+            headers={"OpenStack-API-Version": "compute 2.95, volume 3.42"},
         )
         return reply.json() if reply.content else None
 
@@ -301,18 +301,18 @@ class Server:
             wait_for(answers, "the guest's shell")
             yield guest
 
-    def start_work(self):
+    def start_work(self, disk="vda"):
         """Return the ids of the loads, which check the guest's RAM and disk against each other."""
         with self.shell() as guest:
             guest.run(
-                "workload ram 4 100 && workload disk /dev/vda 1 20 && echo precious >/tmp/file"
+                f"workload ram 4 100 && workload disk /dev/{disk} 1 20 && echo precious >/tmp/file"
             )
             guest.run(f"ip address add {self.port[1]}/24 dev eth0 && ip link set eth0 up")
             return [load.pid for load in guest.check()]
 
-    def damage(self):
+    def damage(self, disk="vda"):
         with self.shell() as guest:
-            guest.run("killall workload; rm /tmp/file; workload zero /dev/vda 0 1048576")
+            guest.run(f"killall workload; rm /tmp/file; workload zero /dev/{disk} 0 1048576")
 
     def assert_at_work(self, pids):
         with self.shell() as guest:
