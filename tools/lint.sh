@@ -8,7 +8,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 .venv/bin/ruff format --check --quiet .
 .venv/bin/lint-imports --no-cache --no-logo
 tools/check-api.sh
-shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/*.sh \
+shellcheck -x .ci/run benchmarks/{run,guest/build}.sh tools/*.sh kvm_patches/{*.sh,debian/*} \
     tests/guest/{*.sh,init,debian-files/{configure,test-shell}} tests/functional/devstack.sh
 shellcheck -x -a tools/cloud.sh tools/cloud/{install-dormant.sh,bin/*,remote/*}
 shellcheck -x -a devstack/{plugin.sh,settings}

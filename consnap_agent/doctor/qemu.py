@@ -8,6 +8,7 @@ import subprocess
 from typing import Any
 
 from consnap_agent import patched_qemu
+from consnap_agent.distribution import origin
 from consnap_agent.doctor.findings import Concern
 from consnap_agent.engines.cow import PROTOCOL
 from consnap_agent.engines.stock.support import OLDEST_QEMU
@@ -83,4 +84,10 @@ def check(binary: str) -> str:
             f"the engine of {binary!r} speaks protocol {engine['protocol']!r}, not {PROTOCOL}; "
             f"{_REMEDY}"
         )
-    return f"{binary!r} is QEMU {version} with the engine"
+    found = f"{binary!r} is QEMU {version} with the engine"
+    if update := origin.missed_update(binary):
+        raise Concern(
+            f"{found}, but {update}, so it may lack security fixes; build it again from the "
+            "newest source with `consnap build-qemu`, and install that"
+        )
+    return found

@@ -1,0 +1,1 @@
+"""The patched QEMU as the system sees it: where it comes from, and its package."""
