@@ -127,6 +127,10 @@ class Settings:
     linger: int = 10 * units.MINUTE
     # Whether neither `staging` nor `copy_ahead` was given
     staging_follows_guest: bool = False
+    # Whether an interval that is too short for the engine gives way to its shortest
+    may_stretch_interval: bool = False
+    # The serials of shareable disks to which nobody else can write
+    unshared: tuple[str, ...] = ()
 
     def has_default_staging(self) -> bool:
         """Not if a program has replaced either size since."""

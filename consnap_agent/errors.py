@@ -116,6 +116,10 @@ class IntervalTooShort(Unsupported):
 
     cause = Cause.INTERVAL_TOO_SHORT
 
+    def __init__(self, *args: object, cause: Cause | None = None, shortest: int = 0) -> None:
+        super().__init__(*args, cause=cause)
+        self.shortest = shortest
+
 
 class ProtocolError(ConSnapError):
     """QEMU sent what no sound engine sends."""

@@ -12,7 +12,7 @@ from consnap_agent.capture import attached
 from consnap_agent.conf import Settings
 from consnap_agent.engines import choice
 from consnap_agent.engines.base import Engine, FineEvent
-from consnap_agent.errors import Cause, MonitorError, Unsupported
+from consnap_agent.errors import Cause, IntervalTooShort, MonitorError, Unsupported
 from consnap_agent.machine import Instant
 from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
@@ -110,7 +110,12 @@ class Protection:
             self._serve(request)
 
     def _choose_interval(self, engine: Engine) -> int:
-        interval = engine.choose_interval(self._settings.interval)
+        try:
+            interval = engine.choose_interval(self._settings.interval)
+        except IntervalTooShort as error:
+            if not (self._settings.may_stretch_interval and error.shortest):
+                raise
+            interval = error.shortest
         if interval != self.progress.interval:
             self.progress.interval, self._schedule = interval, Schedule(interval, self._phase)
             self._reporter.restart()

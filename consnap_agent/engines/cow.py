@@ -109,9 +109,11 @@ class CowEngine(Engine):
 
     def attach_arguments(self, settings: Settings) -> dict[str, Any]:
         staging, copy_ahead = self._staging(settings)
-        arguments = {"staging-size": staging, "copy-ahead-size": copy_ahead}
+        arguments: dict[str, Any] = {"staging-size": staging, "copy-ahead-size": copy_ahead}
         if self._protocol > 1:
             arguments["linger-ms"] = settings.linger // MILLISECOND
+            if settings.unshared:
+                arguments["unshared"] = list(settings.unshared)
         return arguments
 
     def _attach(self, stream: socket.socket, settings: Settings) -> None:

@@ -2,8 +2,8 @@
 
 import contextlib
 import struct
-from collections.abc import Callable, Iterator
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -89,6 +89,39 @@ class ImageWriter:
             HEADER.pack(*start, *l1, *counts, *snapshots, _REFCOUNT_ORDER, HEADER.size)
         )
         self._file.flush()
+
+
+class _Outline:
+    """Stands in for an image's file, and keeps what is written by its offset."""
+
+    def __init__(self) -> None:
+        self.pieces: dict[int, bytes] = {}
+        self._position = 0
+
+    def seek(self, position: int) -> None:
+        self._position = position
+
+    def tell(self) -> int:
+        return self._position
+
+    def write(self, data: bytes) -> None:
+        self.pieces[self._position] = data
+        self._position += len(data)
+
+    def flush(self) -> None:
+        pass
+
+
+def stream(size: int, indexes: Indexes, batches: Iterable[Bytes]) -> Iterator[bytes]:
+    """Yield an image from its first byte to its last. `batches` are the clusters at `indexes`."""
+    outline = _Outline()
+    image = ImageWriter(cast(BinaryIO, outline), size)
+    image.place(indexes, CLUSTER_SIZE)
+    outline.seek(CLUSTER_SIZE * (1 + len(indexes)))
+    image.finish()
+    yield outline.pieces.pop(0).ljust(CLUSTER_SIZE, b"\0")
+    yield from (rows.tobytes() for rows in batches)
+    yield from outline.pieces.values()
 
 
 @contextlib.contextmanager

@@ -39,7 +39,7 @@ def _of_failure(cause: Cause, failure: str) -> Condition:
     return Condition("blocked", cause, failure)
 
 
-def _of_progress(progress: Progress) -> Condition:
+def _of_progress(progress: Progress, wanted_interval: int) -> Condition:
     cause = Cause.named(progress.cause)
     if progress.trouble and (cause not in _FLEETING or progress.troubled_for > _GRACE):
         return Condition("blocked", cause, progress.trouble)
@@ -50,6 +50,13 @@ def _of_progress(progress: Progress) -> Condition:
         cause, achieved = Cause.named(progress.delay_cause), progress.achieved_interval
         reason = f"points come every {format_duration(achieved)}: {progress.delay}"
         return Condition("behind", cause, reason + _DELAY_REMEDIES.get(cause, ""))
+    if progress.engine == "stock" and progress.interval > wanted_interval:
+        reason = (
+            f"points come every {format_duration(progress.interval)}, for the stock engine reads "
+            "all RAM for each; choose that interval, or hard reboot the server once its host has "
+            "the patched QEMU"
+        )
+        return Condition("behind", Cause.INTERVAL_TOO_SHORT, reason)
     return Condition("protecting")
 
 
@@ -65,7 +72,7 @@ def assess(assignment: Assignment, is_running: bool, worker: Worker | None) -> C
     if time.monotonic() - worker.heard_at > _SILENCE_SECONDS:
         reason = "a restore is under way, or the store does not answer"
         return Condition("blocked", Cause.WORKER_SILENT, reason)
-    return _of_progress(progress)
+    return _of_progress(progress, assignment["policy"]["interval"])
 
 
 def judge(assignment: Assignment, is_running: bool, worker: Worker | None) -> tuple[str, str]:

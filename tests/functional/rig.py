@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import json
 import os
 import re
@@ -178,13 +179,14 @@ class PreCopyEngine(StockEngine):
 class Session:
     """The agent's parts, in the test's own process, so that it can act in mid-epoch."""
 
-    def __init__(self, vm, store, engine=CowEngine, backend=None, **settings):
+    def __init__(self, vm, store, engine=CowEngine, backend=None, unshared=(), **settings):
         self.vm = vm
         self.store = store
         self.counters = collections.Counter()
         with contextlib.ExitStack() as stack:
             self.monitor = stack.enter_context(contextlib.closing(QmpMonitor(str(vm.qmp_path))))
-            self.engine = engine(self.monitor, conf.load(**settings))
+            loaded = dataclasses.replace(conf.load(**settings), unshared=unshared)
+            self.engine = engine(self.monitor, loaded)
             stack.callback(self.engine.close)
             opened = Store(backend) if backend else open_store(store)
             self.writer = stack.enter_context(Writer(opened, self.monitor.identity()))

@@ -169,6 +169,15 @@ def test_a_shared_disk(running, folder, store, each_engine):
     assert "disk 'disk0' is shared" in refused(running(disks=[disk]), store)
 
 
+@pytest.mark.parametrize("engine", [rig.CowEngine, rig.StockEngine])
+def test_a_shared_disk_passes_only_by_each_agents_own_word(running, folder, store, engine):
+    vm = running(disks=[Disk.create(folder, "disk0", device="virtio-blk-pci,share-rw=on,serial=a")])
+    with rig.Session(vm, store, engine, unshared=("a",)) as session:
+        session.point()
+    with pytest.raises(Unsupported, match="disk 'disk0' is shared"):
+        rig.Session(vm, store, engine, unshared=("b",))
+
+
 def encrypted_image(folder, format):
     prefix = "encrypt." if format == "qcow2" else ""
     # qemu-img gives up if its trial of the hash ends within one tick, as SHA-256's can.

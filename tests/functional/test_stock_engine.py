@@ -6,12 +6,13 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from unittest import mock
 
 import pytest
 
 from consnap_agent import conf, turns
-from consnap_agent.engines.stock import disks, ksm, migration
+from consnap_agent.engines.stock import disks, jobs, ksm, migration
 from consnap_agent.engines.stock.engine import StockEngine
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore.transplant import transplant
@@ -179,6 +180,64 @@ def test_a_stalled_store_and_a_full_spool_do_not_touch_the_guest(busy_vm, folder
         freed.set()
         taking.join()
         assert session.writer.newest.id == 1
+
+
+def network_disk(stack, folder, size):
+    """Like RBD, it tells neither how much it holds nor, here, where its holes are."""
+    image, socket = Disk.create(folder, "image", size).path, folder / "nbd"
+    options = f"driver=blkverify,raw.driver=file,raw.filename={image},test.filename={image}"
+    command = ["qemu-nbd", "--persistent", "--socket", socket, "--image-opts"]
+    server = subprocess.Popen(
+        [*command, f"{options},raw.locking=off,test.driver=raw,test.file.locking=off"]
+    )
+    stack.callback(server.wait)
+    stack.callback(server.kill)
+    wait_for(socket.exists, "qemu-nbd")
+    return Disk("disk0", f"nbd+unix:///?socket={socket}")
+
+
+def test_a_disk_of_unknown_fill_takes_room_only_for_its_data(new_vm, folder, store, stack):
+    spool = stack.enter_context(rig.tmpfs(folder / "spool", "size=400M"))
+    vm = new_vm(disks=[network_disk(stack, folder, "1G")]).boot()
+    vm.run("workload ram 4 100")
+    with rig.Session(vm, store, StockEngine, spool=str(spool)) as session:
+        session.point()
+    with open(folder / "image.raw", "r+b") as image:
+        image.write(b"data" * 100 * MIB)
+    with rig.Session(vm, folder / "other", StockEngine, spool=str(spool)) as session:
+        assert "No space left on device; make room in" in session.epoch().end.reason
+        vm.events.clear()
+        assert "cannot spool" in session.epoch().end.reason
+        assert "STOP" not in vm.event_names()
+    vm.run("dd if=/dev/zero of=/dev/vda bs=1M count=1 conv=fsync")
+    vm.check()
+
+
+def test_pre_copy_leaves_little_for_the_pause_and_gives_up_a_long_one(new_vm, folder, store):
+    vm = new_vm(disks=[Disk.create(folder, "disk0", "64M")]).boot()
+    vm.run("workload ram 4 100")
+    start, finish, left = disks.Backup.start, jobs.finish, []
+
+    def written_during_the_first_round(backup, epoch):
+        left.append(backup.outstanding())
+        start(backup, epoch)
+        if len(left) == 1:
+            vm.run("(yes || true) | dd of=/dev/vda bs=1M count=40 iflag=fullblock conv=fsync")
+
+    def slow_in_the_pause(monitor, attend=lambda: None):
+        if vm.qmp("query-migrate").get("status") == "pre-switchover":
+            time.sleep(2.1)
+            attend()
+        finish(monitor, attend)
+
+    with rig.Session(vm, store, rig.PreCopyEngine) as session:
+        with mock.patch.object(disks.Backup, "start", written_during_the_first_round):
+            session.point()
+        assert left == [0, 40 * MIB, 0]
+        with mock.patch.object(jobs, "finish", slow_in_the_pause):
+            assert "faster than they can be copied" in session.epoch().end.reason
+        vm.check()
+        session.assert_exact()
 
 
 def test_it_yields_to_a_migration_a_block_job_and_another_agent(new_vm, folder, store):

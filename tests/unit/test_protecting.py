@@ -80,7 +80,7 @@ class LatenessTest(fakes.StoreTest):
 
     def told(self):
         worker = SimpleNamespace(failure="", progress=self.progress, heard_at=time.monotonic())
-        found = health.assess({"suspended": False}, True, worker)
+        found = health.assess({"suspended": False, "policy": {"interval": INTERVAL}}, True, worker)
         return found.state, found.cause, refusals.for_tenant(found.as_error, "/pool")
 
     def test_late_points_are_blamed_on_what_has_cost_most_time(self):

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import tempfile
 import unittest
@@ -28,5 +29,21 @@ class Qcow2Test(unittest.TestCase):
                     for part in np.array_split(clusters, 3) if count else []:
                         image.add(part, rows[part])
                     image.finish()
+                for command in ("check -q image", "compare -q -F raw image raw"):
+                    subprocess.run(["qemu-img", *command.split()], cwd=folder, check=True)
+
+    def test_a_streamed_image_is_sound_and_holds_little_but_the_data(self):
+        folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
+        size, cluster = 2**31, 65536
+        for indexes in ([], [0], [3, 8191, 8192, size // cluster - 1]):
+            with self.subTest(indexes=indexes), open(folder / "raw", "wb") as raw:
+                rows = np.random.default_rng(0).integers(
+                    256, size=(len(indexes), cluster), dtype="u1"
+                )
+                for index, row in zip(indexes, rows, strict=True):
+                    os.pwrite(raw.fileno(), row.tobytes(), index * cluster)
+                raw.truncate(size)
+                pieces = qcow2.stream(size, np.array(indexes, np.int64), np.array_split(rows, 2))
+                self.assertLess((folder / "image").write_bytes(b"".join(pieces)), 2**20)
                 for command in ("check -q image", "compare -q -F raw image raw"):
                     subprocess.run(["qemu-img", *command.split()], cwd=folder, check=True)

@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import xxhash
 
 from consnap_agent.engines.base import Data, Zeroes
@@ -26,7 +25,7 @@ class Disk:
     node: str
     # The QOM path or id of its device
     device: str
-    # Bytes that its images hold, and that each of its bitmaps has as dirty
+    # Bytes that its images are known to hold, and that each of its bitmaps has as dirty
     allocated: int = dataclasses.field(compare=False)
     bitmaps: dict[str, int] = dataclasses.field(compare=False)
 
@@ -47,13 +46,9 @@ def _name(block: dict[str, Any]) -> str:
 
 
 def _allocated(image: dict[str, Any]) -> int:
-    """A block device does not tell."""
-    own = image.get("actual-size") or (image["virtual-size"] if _is_device(image) else 0)
-    return int(own) + (_allocated(image["backing-image"]) if "backing-image" in image else 0)
-
-
-def _is_device(image: dict[str, Any]) -> bool:
-    return "actual-size" not in image or image["filename"].startswith("/dev/")
+    """RBD and block devices do not tell. Their copies grow under `Spool.check_room`."""
+    backing = _allocated(image["backing-image"]) if "backing-image" in image else 0
+    return int(image.get("actual-size", 0)) + backing
 
 
 def find(monitor: Monitor) -> list[Disk]:
@@ -102,7 +97,7 @@ class Backup:
             self._files.append(target := spool.take())
             qcow2.ImageWriter(target.file, disk.region.size).finish()
             target.reserve(self._room_for(disk))
-            target.open_as_image(f"{PREFIX}copy{index}")
+            target.open_as_image(f"{PREFIX}copy{index}", detect_zeroes=True)
 
     def start(self, epoch: EpochId) -> None:
         """Freeze all disks at this instant. Called again, it brings the copies up to date."""
@@ -120,20 +115,25 @@ class Backup:
             self._since[disk] = disk.bitmap(epoch)
         self._monitor.execute("transaction", {"actions": actions})
 
+    def outstanding(self) -> int:
+        """The bytes that the guest has written since the last `start`."""
+        now = {disk: disk.bitmaps for disk in find(self._monitor)}
+        return sum(now.get(disk, {}).get(since, 0) for disk, since in self._since.items())
+
     def read(self) -> tuple[int, Iterator[Data | Zeroes]]:
         """Once the jobs are over and the nodes closed: the size of the changes, and they."""
         found = []
         for disk, target in zip(self._disks, self._files, strict=True):
             clusters = qcow2_reader.disk(target.fd, disk.region.size)
-            zeroed = ~clusters.has_data if disk in self._whole else clusters.is_zeroed
+            zeroed = clusters.runs_without_data() if disk in self._whole else clusters.zeroed_runs
             found.append((disk.region, clusters, zeroed))
 
         def changes() -> Iterator[Data | Zeroes]:
             for region, clusters, zeroed in found:
-                if zeroed.any():
-                    yield Zeroes.of(region, np.flatnonzero(zeroed))
+                if len(zeroed):
+                    yield Zeroes(region, zeroed)
                 for indexes, rows in clusters.data():
                     yield Data(region, indexes, rows)
 
-        count = sum(np.count_nonzero(c.has_data | zeroed) for _, c, zeroed in found)
+        count = sum(len(c.with_data) + zeroed[:, 1].sum() for _, c, zeroed in found)
         return int(count) * CLUSTER_SIZE, changes()

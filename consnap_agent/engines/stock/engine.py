@@ -48,7 +48,7 @@ class StockEngine(Engine):
     methods: tuple[str, ...] = (migration.BACKGROUND, migration.PRE_COPY)
 
     def __init__(self, monitor: Monitor, settings: Settings) -> None:
-        self._monitor = monitor
+        self._monitor, self._unshared = monitor, settings.unshared
         self._suspended_until = 0
         self._is_closing = False
         self._shape: Shape | None = None
@@ -59,7 +59,7 @@ class StockEngine(Engine):
             self._turn = turns.Turn(settings.turns, monitor.identity().uuid)
             stack.callback(self._turn.close)
             cleanup.settle(monitor)
-            if obstacle := support.obstacle(monitor):
+            if obstacle := support.obstacle(monitor, self._unshared):
                 raise Unsupported(f"cannot protect this VM: {text(obstacle)}")
             spool.withdraw_all(monitor)
             self._spool = stack.enter_context(
@@ -86,7 +86,8 @@ class StockEngine(Engine):
             raise IntervalTooShort(
                 f"{format_duration(wanted)} is too short an interval for the stock engine, which "
                 f"reads all {format_size(self._ram)} of RAM for each point; give "
-                f"{shortest // SECOND}s or more; or {_REMEDY}"
+                f"{shortest // SECOND}s or more; or {_REMEDY}",
+                shortest=shortest,
             )
         return wanted or max(_DEFAULT_INTERVAL, shortest)
 
@@ -106,7 +107,7 @@ class StockEngine(Engine):
             return End("busy", "the VM is too large to be saved while paused; resume it", {})
         if not stay_paused and self.state().half_rewound:
             return End("busy", "the guest is half rewound", {})
-        if obstacle := support.obstacle(monitor):
+        if obstacle := support.obstacle(monitor, self._unshared):
             return End("unsupported", text(obstacle), {})
         return None
 
@@ -132,8 +133,9 @@ class StockEngine(Engine):
             except CommandError as error:
                 return End("failed", f"QEMU could not take the point: {text(str(error))}", {})
             except OSError as error:
+                room = format_size(max(taking.room, self._spool.too_little))
                 reason = (
-                    f"cannot spool {format_size(taking.room)} for a point: {error.strerror}; make "
+                    f"cannot spool {room} or more for a point: {error.strerror}; make "
                     f"room in `{self._spool.folder}`, or name another folder with --spool"
                 )
                 return End("failed", reason, {})

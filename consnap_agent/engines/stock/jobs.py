@@ -16,6 +16,10 @@ def _ours(monitor: Monitor) -> list[dict[str, Any]]:
     return [job for job in monitor.execute("query-jobs") if job["id"].startswith(PREFIX)]
 
 
+def are_at_work(monitor: Monitor) -> bool:
+    return any(job["status"] != "concluded" for job in _ours(monitor))
+
+
 def finish(monitor: Monitor, attend: Callable[[], None] = lambda: None) -> None:
     """See them all through, and then raise CommandError if one has failed."""
     failure = ""

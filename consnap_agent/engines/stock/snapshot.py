@@ -18,6 +18,11 @@ STATE = f"{PREFIX}state"
 STATE_JOB = {"job-id": STATE, "tag": STATE, "vmstate": STATE, "devices": [STATE]}
 # Pre-copy stops the guest after so many passes, or once it has written its RAM twice over.
 _MAX_PASSES = 5
+# Pre-copy copies the disks' changes in rounds, until no more than this is left for the pause.
+_LEFT_FOR_THE_PAUSE = 16 * MIB
+_MAX_DISK_ROUNDS = 16
+_ROUND_SECONDS = 0.25
+_MAX_PAUSED_COPY_SECONDS = 2
 # Beside the guest's RAM: video RAM, firmware and the devices
 _STREAM_EXTRA = 64 * MIB
 
@@ -74,7 +79,8 @@ class Snapshot:
         self._stream_size = stream_size(monitor)
         self.disks = disks.find(monitor)
         self.backup = disks.Backup(monitor, self.disks, base)
-        self.room = self._stream_size + self.backup.room
+        self.room = max(self._stream_size + self.backup.room, spool.too_little * 5 // 4)
+        self._disk_rounds, self._round_due = 0, 0.0
 
     def _attend(self) -> None:
         self._check_wanted()
@@ -87,6 +93,7 @@ class Snapshot:
     def take(self, methods: tuple[str, ...]) -> Frozen:
         if self._has_met_ksm():
             methods = (migration.PRE_COPY,)
+        self._spool.check_room(self.room)
         self.backup.prepare(self._spool)
         if (state := self._monitor.run_state()) != "running":
             frozen = self._of_stopped_guest(state)
@@ -95,6 +102,7 @@ class Snapshot:
         else:
             frozen = self._by_pre_copy()
         self._check_disks()
+        self._spool.too_little = 0
         return frozen
 
     def _check_disks(self) -> None:
@@ -157,13 +165,45 @@ class Snapshot:
         is_emulated = not self._monitor.execute("query-kvm")["enabled"]
         return is_emulated and self._monitor.qemu_version() < (9, 0)
 
+    def _start_disk_round(self) -> None:
+        self._disk_rounds += 1
+        self.backup.start(new_epoch())
+
+    def _copy_disks_ahead(self) -> None:
+        """The guest writes less during each round, unless it outruns them."""
+        while not self._disk_rounds or self.backup.outstanding() > _LEFT_FOR_THE_PAUSE:
+            if self._disk_rounds == _MAX_DISK_ROUNDS // 2:
+                return
+            self._start_disk_round()
+            jobs.finish(self._monitor, self._attend)
+
+    def _keep_up_with_disks(self) -> None:
+        """Waits for nothing, for QEMU may stop the guest at any moment."""
+        if time.monotonic() < self._round_due or self._disk_rounds == _MAX_DISK_ROUNDS:
+            return
+        self._round_due = time.monotonic() + _ROUND_SECONDS
+        if not jobs.are_at_work(self._monitor) and self.backup.outstanding() > _LEFT_FOR_THE_PAUSE:
+            jobs.finish(self._monitor)
+            self._start_disk_round()
+
+    def _copy_disks_in_the_pause(self) -> None:
+        give_up_at = time.monotonic() + _MAX_PAUSED_COPY_SECONDS
+
+        def attend() -> None:
+            self._attend()
+            if time.monotonic() > give_up_at:
+                raise Abandoned("the guest writes to its disks faster than they can be copied")
+
+        jobs.finish(self._monitor, attend)
+        self.backup.start(self._epoch)
+        jobs.finish(self._monitor, attend)
+
     def _by_pre_copy(self) -> Frozen:
         """A migration's end takes the disks out of service, so their copies end before it."""
         file = self._spool.take()
         file.reserve(self._stream_size)
         address, written = self._migration.aim_at(file)
-        self.backup.start(new_epoch())
-        jobs.finish(self._monitor, self._attend)
+        self._copy_disks_ahead()
 
         stopped_at = self._stop() if self._loses_writes() else 0
         if not stopped_at and self._monitor.run_state() != "running":
@@ -174,6 +214,7 @@ class Snapshot:
             if info["status"] == "pre-switchover" or migration.is_over(info):
                 return True
             self._attend()
+            self._keep_up_with_disks()
             ram = info.get("ram", {})
             is_losing = (
                 ram.get("dirty-sync-count", 0) > _MAX_PASSES
@@ -188,8 +229,7 @@ class Snapshot:
             self._migration.complete()
         is_our_stop, stopped_at = bool(stopped_at), stopped_at or time.monotonic_ns()
         taken_at = time.time_ns() - (time.monotonic_ns() - stopped_at)
-        self.backup.start(self._epoch)
-        jobs.finish(self._monitor, self._attend)
+        self._copy_disks_in_the_pause()
         jobs.close_nodes(self._monitor)
         self._migration.owe_resume()
         self._monitor.execute("migrate-continue", {"state": "pre-switchover"})

@@ -13,9 +13,10 @@ from typing import Any, BinaryIO
 
 from consnap_agent.engines.stock import PREFIX
 from consnap_agent.monitors.base import Monitor
-from consnap_agent.units import MIB
+from consnap_agent.units import GIB, MIB
 
-_MARGIN = 32 * MIB
+# A twentieth of the file system is left to the host, within these bounds.
+_LEAST_MARGIN, _LARGEST_MARGIN = 32 * MIB, 8 * GIB
 
 
 class SpoolFile:
@@ -40,10 +41,12 @@ class SpoolFile:
     def reserve(self, size: int) -> None:
         os.posix_fallocate(self.fd, 0, size)
 
-    def open_as_image(self, node: str) -> None:
+    def open_as_image(self, node: str, *, detect_zeroes: bool = False) -> None:
+        """Not all storage tells where its holes are, and those must take no room here."""
         cache = {"no-flush": True}
         file = {"driver": "file", "filename": self.path, "locking": "off", "cache": cache}
         options: dict[str, Any] = {"driver": "qcow2", "node-name": node, "backing": None}
+        options["detect-zeroes"] = "on" if detect_zeroes else "off"
         self._monitor.execute("blockdev-add", options | {"file": file, "cache": cache})
 
     def empty(self) -> None:
@@ -70,6 +73,8 @@ class Spool:
         self._monitor, self.folder = monitor, folder
         self._files: list[SpoolFile] = []
         self._taken = 0
+        # What a point had taken when the room ran out. It would be futile to try with no more.
+        self.too_little = 0
 
     def take(self) -> SpoolFile:
         if self._taken == len(self._files):
@@ -77,9 +82,12 @@ class Spool:
         self._taken += 1
         return self._files[self._taken - 1]
 
-    def check_room(self) -> None:
-        """Give up before QEMU's writes fail, for the guest's would fail with them."""
-        if shutil.disk_usage(self.folder).free < _MARGIN:
+    def check_room(self, wanted: int = 0) -> None:
+        """Give up before the host is full, or QEMU's writes fail, and the guest's with them."""
+        usage = shutil.disk_usage(self.folder)
+        if usage.free - wanted < min(max(usage.total // 20, _LEAST_MARGIN), _LARGEST_MARGIN):
+            taken = sum(512 * os.fstat(each.fd).st_blocks for each in self._files[: self._taken])
+            self.too_little = max(self.too_little, taken)
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def empty(self) -> None:

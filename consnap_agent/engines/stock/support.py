@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Container
 
 from consnap_agent.engines import screening
 from consnap_agent.engines.stock import disks, jobs
@@ -41,7 +42,13 @@ def _device_obstacle(monitor: Monitor) -> str | None:
     return None
 
 
-def _disk_obstacle(monitor: Monitor) -> str | None:
+def _serial(monitor: Monitor, disk: disks.Disk) -> str:
+    with contextlib.suppress(CommandError):
+        return str(monitor.execute("qom-get", {"path": disk.device, "property": "serial"}))
+    return ""
+
+
+def _disk_obstacle(monitor: Monitor, unshared: Container[str]) -> str | None:
     found = disks.find(monitor)
     for node in jobs.nodes(monitor):
         details = node["image"].get("format-specific", {}).get("data", {})
@@ -55,7 +62,7 @@ def _disk_obstacle(monitor: Monitor) -> str | None:
         # Flash has no such property.
         with contextlib.suppress(CommandError):
             is_shared = monitor.execute("qom-get", {"path": disk.device, "property": "share-rw"})
-            if is_shared and not disk.region.read_only:
+            if is_shared and not disk.region.read_only and _serial(monitor, disk) not in unshared:
                 return (
                     f"disk '{disk.region.name}' is shared, so others may write to it unseen; "
                     "detach it, or turn share-rw (libvirt's <shareable/>) off"
@@ -69,10 +76,10 @@ def _migration_obstacle(monitor: Monitor) -> str | None:
     return None
 
 
-def obstacle(monitor: Monitor) -> str | None:
+def obstacle(monitor: Monitor, unshared: Container[str] = ()) -> str | None:
     return (
         _device_obstacle(monitor)
-        or _disk_obstacle(monitor)
+        or _disk_obstacle(monitor, unshared)
         or screening.obstacle(monitor)
         or _migration_obstacle(monitor)
     )

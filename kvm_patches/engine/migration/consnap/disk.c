@@ -201,6 +201,15 @@ static bool disks_attach(const ConsnapOptions *options, Error **errp)
     consnap_lock();
     skip_copy_on_write = options->skip_copy_on_write;
     consnap_unlock();
+
+    /* An earlier agent's disks may have passed only by its word. */
+    consnap_set_unshared(options->unshared);
+    for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
+        if (is_guest_disk(blk) && find_disk(blk) &&
+            !consnap_check_disk(blk, find_disk(blk)->region.name, errp)) {
+            return false;
+        }
+    }
     return true;
 }
 

@@ -7,12 +7,15 @@
 #ifndef CONSNAP_HANDLERS_H
 #define CONSNAP_HANDLERS_H
 
+#include "qapi/qapi-builtin-types.h"
+
 typedef struct ConsnapOptions {
     int userfaultfd_device;     /* an open /dev/userfaultfd, or -1 */
     uint64_t staging_size;
     uint64_t copy_ahead_size;
     uint32_t max_remainder;     /* pages */
     uint32_t linger_ms;         /* once the agent has gone */
+    const strList *unshared;    /* serials; valid only while attaching */
     bool skip_copy_on_write;
 } ConsnapOptions;
 

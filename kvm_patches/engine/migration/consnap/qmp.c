@@ -77,6 +77,7 @@ void qmp_consnap_attach(const char *stream,
                         CONSNAP_OPTIONAL(const char *, userfaultfd_device),
                         uint64_t staging_size, uint64_t copy_ahead_size,
                         bool has_linger, uint32_t linger_ms,
+                        bool has_unshared, strList *unshared,
                         bool has_skip, bool skip,
                         bool has_remainder, uint32_t remainder, Error **errp)
 {
@@ -88,6 +89,7 @@ void qmp_consnap_attach(const char *stream,
         .copy_ahead_size = copy_ahead_size,
         .max_remainder = has_remainder ? remainder : MAX_REMAINDER,
         .linger_ms = has_linger ? linger_ms : DEFAULT_LINGER_MS,
+        .unshared = unshared,
         .skip_copy_on_write = has_skip && skip,
     };
 

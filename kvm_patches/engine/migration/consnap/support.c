@@ -75,8 +75,28 @@ bool consnap_check_devices(Error **errp)
     return !*errp;
 }
 
+static GHashTable *unshared_serials;
+
+void consnap_set_unshared(const strList *serials)
+{
+    g_clear_pointer(&unshared_serials, g_hash_table_unref);
+    unshared_serials = g_hash_table_new_full(g_str_hash, g_str_equal, g_free,
+                                             NULL);
+    for (; serials; serials = serials->next) {
+        g_hash_table_add(unshared_serials, g_strdup(serials->value));
+    }
+}
+
+static bool is_known_unshared(Object *dev)
+{
+    g_autofree char *serial = object_property_get_str(dev, "serial", NULL);
+
+    return serial && g_hash_table_contains(unshared_serials, serial);
+}
+
 bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp)
 {
+    Object *dev = OBJECT(blk_get_attached_dev(blk));
     uint64_t perm, shared;
 
     if (consnap_compat_is_encrypted(blk)) {
@@ -87,8 +107,8 @@ bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp)
     blk_get_perm(blk, &perm, &shared);
     /* A flash device lets others write, but never reads what they wrote. */
     if ((perm & shared & BLK_PERM_WRITE) &&
-        !object_dynamic_cast(OBJECT(blk_get_attached_dev(blk)),
-                             TYPE_PFLASH_CFI01)) {
+        !object_dynamic_cast(dev, TYPE_PFLASH_CFI01) &&
+        !is_known_unshared(dev)) {
         error_setg(errp, "disk '%s' is shared, so others may write to it "
                    "unseen; detach it, or turn share-rw (libvirt's "
                    "<shareable/>) off", name);

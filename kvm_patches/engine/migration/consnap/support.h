@@ -7,7 +7,10 @@
 #ifndef CONSNAP_SUPPORT_H
 #define CONSNAP_SUPPORT_H
 
+#include "qapi/qapi-builtin-types.h"
+
 /* All need the BQL. */
+void consnap_set_unshared(const strList *serials);
 bool consnap_check_machine(Error **errp);
 bool consnap_check_devices(Error **errp);
 bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp);
