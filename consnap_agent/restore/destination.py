@@ -1,6 +1,7 @@
 """The point that a rewind goes to, and what of it differs from the VM."""
 
 from collections.abc import Iterator, Mapping
+from typing import Self
 
 import numpy as np
 
@@ -45,6 +46,19 @@ class Destination:
         self._is_held = sparse.zeros(len(self.state), np.bool_)
         self._held: list[Data] = []
         self._held_size = 0
+
+    @classmethod
+    def fitting(
+        cls,
+        history: History,
+        point_id: int,
+        present: Shape,
+        disk_names: Mapping[str, str] | None = None,
+    ) -> Self:
+        """Raises Incompatible if the point cannot be fitted to the VM."""
+        destination = cls(history, point_id, present, disk_names)
+        compatibility.check(destination.point, destination.shape, present)
+        return destination
 
     def _compare(self, present: State) -> None:
         self._differs = sparse.Sparse(len(self.state), np.bool_)

@@ -3,8 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 
-import numpy as np
-
 from consnap_agent.machine import DEVICES, Region, Shape
 from consnap_agent.store.state import State
 
@@ -36,8 +34,5 @@ def fit(
         return shape, state
     moved = State(fitted.units)
     for region, span in shape.spans.items():
-        shift = fitted.spans[_fitted(region, present, disk_names)].start - span.start
-        for entries in state.parts(span):
-            entries["unit"] = entries["unit"].astype(np.int64) + shift
-            moved.apply(entries)
+        moved.copy_from(state, span, fitted.spans[_fitted(region, present, disk_names)].start)
     return fitted, moved

@@ -16,7 +16,6 @@ from consnap_agent.restore import compatibility
 from consnap_agent.restore.destination import Destination
 from consnap_agent.restore.export import damaged_point
 from consnap_agent.store import intent, maps, pages, pins
-from consnap_agent.store.history import History
 from consnap_agent.store.intent import Intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
@@ -74,7 +73,7 @@ class Rewinder:
         with self._store.reading() as history, contextlib.ExitStack() as stack:
             point = history.point(point_id)
             try:
-                target = self._fitting(history, point.id)
+                target = Destination.fitting(history, point.id, self._engine.describe())
                 self._catch_up(target)
                 stack.enter_context(_no_keyboard_interrupt())
                 paused_at = time.monotonic_ns()
@@ -91,12 +90,6 @@ class Rewinder:
                 self._writer.recover()
         self._monitor.refresh_manager()
         return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
-
-    def _fitting(self, history: History, point_id: int) -> Destination:
-        present = self._engine.describe()
-        target = Destination(history, point_id, present)
-        compatibility.check(target.point, target.shape, present)
-        return target
 
     def _catch_up(self, target: Destination) -> None:
         """Do the slow part of the safety point, and of the checks, while the guest runs."""
@@ -260,7 +253,7 @@ class Rewinder:
                 plan = dataclasses.replace(plan, instance=state.instance, resume=False)
             target: Destination | Damaged
             try:
-                target = self._fitting(history, plan.target)
+                target = Destination.fitting(history, plan.target, self._engine.describe())
             except Damaged as error:
                 target = error
             if not same_qemu:

@@ -18,6 +18,7 @@ from consnap_agent.service.messages import Abilities, Assignment, Extent, Report
 from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.reclamations import Reclamations
 from consnap_agent.service.restores import Restores
+from consnap_agent.service.transfer.lenders import Lenders
 from consnap_agent.service.worker import Pace
 from consnap_agent.service.workers import Wanted, Workers
 from consnap_agent.units import SECOND
@@ -37,6 +38,7 @@ class Agent:
         self.assignments = Assignments(Path(setup.state_dir, "assignments.json"))
         self.reclamations = Reclamations(setup)
         self.restores = Restores(setup)
+        self.lenders = Lenders(setup)
         self.workers = Workers(setup)
         self.supervising = Loop("Supervising", self._supervise, _TICK_SECONDS)
         # A thread of its own, for a broker that is away holds it up.
@@ -108,6 +110,7 @@ class Agent:
         self.workers.end_all_but({each["store"] for each in owned})
         self.workers.supervise(wanted, self._may_start)
         self.restores.attend()
+        self.lenders.attend()
         self.reclamations.attend(shares[_RECLAMATION])
         if time.monotonic() >= self._guard_at:
             self._guard_at = time.monotonic() + _GUARD_SECONDS
@@ -153,7 +156,7 @@ class Agent:
         )
 
     def _is_doubtful(self, assignment: Assignment) -> bool:
-        """Whether the server has gone, or has a port or volume that is new to the controller."""
+        """Whether the server has gone, or has a port or volume that the controller must see."""
         try:
             definition = self._domains.definition(assignment["server_id"])
         except MonitorError:
@@ -161,6 +164,8 @@ class Agent:
         if not definition:
             return True
         made_of, details = hardware.describe(definition), assignment["details"]
+        if hardware.shareable_volumes(definition) != set(details.get("unshared", ())):
+            return True
         known = {*details["networks"], *details.get("volumes", ())}
         return not known >= {*made_of["macs"], *hardware.volume_ids(made_of)}
 
@@ -192,6 +197,7 @@ class Agent:
                 libvirt=not self._libvirt_failure,
                 userfaultfd=self.setup.userfaultfd is not None,
                 driver=not fault,
+                transfer=bool(self.setup.transfer_port),
             ),
             period=self._report_seconds * SECOND,
             digest=self.assignments.digest(),

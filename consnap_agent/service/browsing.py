@@ -22,6 +22,8 @@ def describe(point: Point, pinned: dict[int, pins.Pin]) -> dict[str, Any]:
         "id": point.id,
         "parent": point.parent or None,
         "taken_at": point.taken_at,
+        # Points that agree in it have the same hardware.
+        "shape": f"{point.shape:x}",
         "kind": Kind(point.kind).name.lower(),
         "pause_ms": round(point.pause_ms, 3),
         "changed_bytes": point.ram_pages * PAGE_SIZE + point.disk_bytes,

@@ -22,6 +22,9 @@ class Setup:
     handover_dir: str
     config_files: list[str]
     userfaultfd: int | None
+    transfer_address: str = ""
+    # 0 for none
+    transfer_port: int = 0
 
     @property
     def pool(self) -> Pool:
@@ -37,6 +40,7 @@ class Setup:
             reconnect=0,
             userfaultfd=self.userfaultfd,
             turns=self.handover_dir,
+            may_stretch_interval=True,
         )
 
     def start(self, module: str, job: object, **pipes: Any) -> subprocess.Popen[bytes]:

@@ -32,7 +32,7 @@ class Unwanted(Exception):
     """The restore was given up, at a moment at which it can stop."""
 
 
-def prepare(history: History, point: Point, files: Handover) -> str:
+def prepare(history: History, point: Point, files: Handover, may_start_tpm: bool = False) -> str:
     """Find whatever would fail the restore later, and return the point's definition."""
     with export.naming_damage(point):
         shape, state = history.shape(point), history.sparse_state(point)
@@ -40,11 +40,10 @@ def prepare(history: History, point: Point, files: Handover) -> str:
             raise ConSnapError("the point has no definition of its server; choose another")
         Definition(shape.domain_xml).check_disks({disk.name for disk in shape.of_kind("disk")})
         made_of = hardware.describe(shape.domain_xml)
-        if made_of["bound_to_host"]:
+        if bonds := hardware.bonds(made_of, may_start_tpm=may_start_tpm):
             raise ConSnapError(
-                f"the point has a {made_of['bound_to_host'][0]} device, and so can only be "
-                "restored by a rewind of the running server; choose a later point, or ask the "
-                "operator to export this one"
+                f"the point has a {bonds[0]} device, and so can only be restored by a rewind of "
+                "the running server; choose a later point, or restore its disks as new volumes"
             )
         for region in shape.regions:
             for _ in history.read(shape, region, state.with_data(shape.spans[region])):

@@ -37,6 +37,18 @@ _OPTIONS: list[cfg.Opt] = [
     ),
     cfg.StrOpt("libvirt_uri", default="qemu:///system", help="How libvirt is reached."),
     cfg.StrOpt(
+        "transfer_address",
+        help="The address at which other compute nodes and the controllers fetch points from this "
+        "host. By default the IPv4 address that its default route uses.",
+    ),
+    cfg.PortOpt(
+        "transfer_port",
+        default=8791,
+        max=65500,
+        help="The first of 16 ports for that. One is open only while a restore needs it. With 0, "
+        "this host neither sends nor fetches points.",
+    ),
+    cfg.StrOpt(
         "io_limit",
         help="Bytes a second for the disk I/O of all protected servers, their protection and "
         "reclamation together, from 1MB. By default only the policies set limits.",

@@ -12,10 +12,12 @@ from consnap_agent.service import browsing, hardware, point_disks, refusals, rpc
 from consnap_agent.service.agent import Agent
 from consnap_agent.service.messages import (
     Assignment,
+    Loan,
     Policy,
     Reclamation,
     RestoreOrder,
     RestoreState,
+    Ticket,
 )
 from consnap_agent.service.pool import Pool
 from consnap_agent.store import pins
@@ -53,10 +55,17 @@ class Work:
         self._agent.reclamations.add(jobs)
         self._agent.supervising.wake()
 
-    def restore(self, context: RequestContext, order: RestoreOrder) -> RestoreState:
+    def restore(
+        self, context: RequestContext, order: RestoreOrder, ticket: Ticket | None = None
+    ) -> RestoreState:
         """Asked again and again until it is over."""
         with _refusing(self._agent.setup.pool):
-            return self._agent.restores.advance(order)
+            return self._agent.restores.advance(order, ticket)
+
+    def lend(self, context: RequestContext, loan: Loan) -> Ticket | None:
+        """Asked again and again while it is wanted. The ticket takes a moment."""
+        with _refusing(self._agent.setup.pool):
+            return self._agent.lenders.lend(loan)
 
     def cancel_restore(self, context: RequestContext, restore_id: str) -> None:
         self._agent.restores.cancel(restore_id)
@@ -107,6 +116,8 @@ class Stores:
                     if shape.domain_xml:
                         made_of = hardware.describe(shape.domain_xml)
                         made_of["volumes"] = point_disks.volumes(shape)
+                        disks = point_disks.disks_by_target(shape).items()
+                        made_of["disk_sizes"] = {target: disk.size for target, disk in disks}
                     return browsing.describe(found, pins.read(history)) | {"hardware": made_of}
             return None
 

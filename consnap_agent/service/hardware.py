@@ -32,6 +32,9 @@ class Hardware(TypedDict):
     bound_to_host: list[str]
     # Only for a point, which has their sizes
     volumes: NotRequired[list[Volume]]
+    disk_sizes: NotRequired[dict[str, int]]
+    # The id, in Barbican, of the secret with which a vTPM's state is encrypted
+    tpm_secret: NotRequired[str]
 
 
 def _child(element: Element, path: str) -> dict[str, str]:
@@ -67,6 +70,17 @@ def boots_from_volume(made_of: Hardware) -> bool:
     return ROOT_DISK not in made_of["disks"].values() and bool(volume_ids(made_of))
 
 
+def shareable_volumes(domain_xml: str) -> set[str]:
+    disks = ElementTree.fromstring(domain_xml).iterfind("devices/disk[shareable]")
+    return {identity_of(disk) for disk in disks if disk.find("readonly") is None}
+
+
+def bonds(made_of: Hardware, *, may_start_tpm: bool) -> list[str]:
+    """Return the kinds of device that keep a point from being started anew."""
+    is_tpm_free = may_start_tpm and "tpm_secret" in made_of
+    return [kind for kind in made_of["bound_to_host"] if kind != "tpm" or not is_tpm_free]
+
+
 def has_network_disk(domain_xml: str) -> bool:
     return ElementTree.fromstring(domain_xml).find("devices/disk[@type='network']") is not None
 
@@ -75,7 +89,7 @@ def describe(domain_xml: str) -> Hardware:
     root = ElementTree.fromstring(domain_xml)
     nova = "metadata/{*}instance/{*}"
     flavor = _child(root, f"{nova}flavor")
-    return Hardware(
+    made_of = Hardware(
         flavor_id=flavor.get("id", ""),
         flavor_name=flavor.get("name", ""),
         sizes={
@@ -87,6 +101,9 @@ def describe(domain_xml: str) -> Hardware:
         macs=[mac_of(interface) for interface in root.iterfind("devices/interface")],
         bound_to_host=[tag for tag in _BOUND_TO_HOST if root.find(f"devices/{tag}") is not None],
     )
+    if secret := _child(root, "devices/tpm/backend/encryption").get("secret"):
+        made_of["tpm_secret"] = secret
+    return made_of
 
 
 def disk_differences(then: Hardware, now: Hardware) -> list[str]:

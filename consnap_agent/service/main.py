@@ -7,6 +7,7 @@ from pathlib import Path
 from oslo_config import cfg
 from oslo_log import log
 from oslo_privsep import daemon as privsep
+from oslo_utils import netutils
 
 from consnap_agent import conf as settings
 from consnap_agent import units
@@ -41,6 +42,8 @@ def _setup(config: cfg.ConfigOpts) -> Setup:
         handover_dir=os.path.abspath(options.handover_dir),
         config_files=_config_files(config),
         userfaultfd=userfaultfd,
+        transfer_address=options.transfer_address or netutils.get_my_ipv4(),
+        transfer_port=options.transfer_port,
     )
 
 

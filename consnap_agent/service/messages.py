@@ -43,6 +43,10 @@ class ServerDetails(TypedDict):
     port_groups: NotRequired[dict[str, list[str] | None]]
     # By id, the volumes that the server has had
     volumes: NotRequired[dict[str, VolumeDetails]]
+    # The multi-attach volumes that no other server has, or can be given
+    unshared: NotRequired[list[str]]
+    # The id of ConSnap's copy of a vTPM's secret, by that of the secret
+    tpm_copies: NotRequired[dict[str, str]]
 
 
 class Assignment(TypedDict):
@@ -106,6 +110,8 @@ class Abilities(TypedDict):
     userfaultfd: bool
     # Whether Nova has ConSnap's driver, and that can read the handover folder
     driver: NotRequired[bool]
+    # Whether it sends points to other hosts, and fetches theirs
+    transfer: NotRequired[bool]
 
 
 class Report(TypedDict):
@@ -155,6 +161,30 @@ class RestoreOrder(TypedDict):
     in_place: bool
     # The id of a new server's volume, by that of the point's
     volumes: NotRequired[dict[str, str]]
+    # The store that the server has now, if it is not the point's
+    home: NotRequired[str]
+    # Whether the point's store is in another pool
+    is_remote: NotRequired[bool]
+    # Whether Nova will start the server as its owner, who can read its vTPM's secret
+    may_start_tpm: NotRequired[bool]
+
+
+class Loan(TypedDict):
+    """A point that another host is to fetch, or with `disk`, one of its disks as an image."""
+
+    restore_id: str
+    store: str
+    point: int
+    disk: str | None
+
+
+class Ticket(TypedDict):
+    """Where a loan can be fetched, how its lender is known, and the secret that it asks for."""
+
+    address: str
+    port: int
+    certificate: str
+    token: str
 
 
 Phase = Literal["queued", "checking", "rewinding", "restarting", "loading", "done", "failed"]

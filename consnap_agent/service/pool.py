@@ -65,6 +65,17 @@ class Pool:
     def store(self, name: str) -> Store:
         return Store(FileBackend(str(self._folder(name) / "history")))
 
+    def _scratch(self, restore_id: str) -> Path:
+        return self.root / f"{uuid.UUID(restore_id)}.fetched"
+
+    def scratch(self, restore_id: str) -> Store:
+        """For a restore's copy of a point from another pool."""
+        return Store(FileBackend(str(self._scratch(restore_id))))
+
+    def drop_scratch(self, restore_id: str) -> None:
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(self._scratch(restore_id))
+
     def label(self, name: str) -> Assignment | None:
         value = documents.read(FileBackend(str(self._folder(name))), _LABEL)
         return cast(Assignment | None, value)

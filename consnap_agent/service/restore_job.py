@@ -1,6 +1,7 @@
 """The process that carries out one restore. It outlives the agent, and can be started again."""
 
 import contextlib
+import dataclasses
 import logging
 import threading
 import time
@@ -9,13 +10,22 @@ from pathlib import Path
 from typing import TypeVar
 
 from consnap_agent import on_demand
+from consnap_agent.conf import Settings
 from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore import requests, rewind_request
 from consnap_agent.restore.transplant import transplant
-from consnap_agent.service import cold_restore, handover, hardware, point_disks, refusals
+from consnap_agent.service import (
+    cold_restore,
+    foreign_point,
+    handover,
+    hardware,
+    point_disks,
+    refusals,
+)
 from consnap_agent.service.children import Setup
 from consnap_agent.service.domains import Domains
+from consnap_agent.service.foreign_point import Safeguard
 from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import Phase
 from consnap_agent.service.nova_driver import presence
@@ -53,7 +63,10 @@ class _Job:
         self._order, self._state = contents["order"], contents["state"]
         self._server_id = self._order["server_id"]
         self._address = Address("libvirt", self._server_id)
-        self._store = setup.pool.store(self._order["store"])
+        self._store_name = self._order.get("home", self._order["store"])
+        self._store = setup.pool.store(self._store_name)
+        # Only a point of the server's own store can be rewound to.
+        self._is_own_point = self._order["in_place"] and "home" not in self._order
         self._handover = Handover(Path(setup.handover_dir), self._server_id)
         self._guard = GuardOrder(Path(setup.handover_dir), self._server_id, self._order["id"])
         self._watch = DiskWatch(record, contents, self._store, self._guard)
@@ -106,7 +119,7 @@ class _Job:
     def _wait_for_the_store(self) -> None:
         """Just after a move, it may still be labelled as the old host's."""
         give_up_at = time.monotonic() + _PATIENCE_SECONDS
-        while not (label := self._setup.pool.label(self._order["store"])) or (
+        while not (label := self._setup.pool.label(self._store_name)) or (
             label["host"] != self._setup.host
         ):
             if time.monotonic() > give_up_at:
@@ -130,8 +143,15 @@ class _Job:
                 f"the server's disks have changed: {', '.join(found)}; choose a later point"
             )
 
+    def _settings(self) -> Settings:
+        """A new server's volumes have just been made for it alone."""
+        unshared = list(self._order.get("volumes", {}).values())
+        if self._order["in_place"] and (label := self._setup.pool.label(self._store_name)):
+            unshared = label["details"].get("unshared", [])
+        return dataclasses.replace(self._setup.settings(), unshared=tuple(unshared))
+
     def _rewind(self) -> None:
-        settings, text = self._setup.settings(), str(self._order["point"])
+        settings, text = self._settings(), str(self._order["point"])
         _, result = rewind_request.rewind(self._address, self._store, settings, text, LOG.info)
         LOG.info("Restore %s: %s", self._order["id"], result)
 
@@ -207,7 +227,10 @@ class _Job:
             raise MonitorError("the server has stopped")
         old, new_ids = history.shape(point).domain_xml or "", self._order.get("volumes", {})
         names = point_disks.new_names(point_disks.on_new_volumes(old, new_ids), present)
-        transplant(history, point, self._address, self._setup.settings(), names)
+        safeguard = Safeguard(self._store, self._watch) if self._order["in_place"] else None
+        transplant(history, point, self._address, self._settings(), names, safeguard)
+        if safeguard:
+            intent.clear(self._store.backend)
 
     def _restore_cold(self, history: History, point: Point) -> None:
         in_place = self._order["in_place"]
@@ -221,7 +244,7 @@ class _Job:
                 self._watch.take_over(cold.mark.is_guarded)
             if not self._watch.raise_guard(cold.is_there, cold_restore.DRIVER_SECONDS):
                 raise MonitorError("the server has stopped")
-            if in_place:
+            if self._is_own_point:
                 self._rewind()
             else:
                 self._transplant(history, point)
@@ -229,7 +252,8 @@ class _Job:
 
         if self._state["method"] != "cold" or not self._owns_the_offer():
             self._check_wanted()
-            definition = cold_restore.prepare(history, point, self._handover)
+            may_start_tpm = self._order.get("may_start_tpm", False)
+            definition = cold_restore.prepare(history, point, self._handover, may_start_tpm)
             if in_place:
                 self._save_the_running_guest()
             self._state["method"] = "cold"
@@ -242,22 +266,37 @@ class _Job:
             return False
         return not self._domain_id() or self._domains.is_paused(self._server_id)
 
-    def _restore(self, history: History) -> None:
-        point, in_place = history.point(self._order["point"]), self._order["in_place"]
-        if self._contents["after"] is None:
-            self._contents["is_suspect"] = in_place and _patiently(self._is_left_half_rewound)
-            self._contents["after"] = history.catalog.last_id
-            self._enter("checking")
+    def _begin(self) -> None:
+        in_place, last_id = self._order["in_place"], 0
+        if in_place and self._store.exists():
+            with self._store.reading() as history:
+                last_id = history.catalog.last_id
+        self._contents["is_suspect"] = in_place and _patiently(self._is_left_half_rewound)
+        self._contents["after"] = last_id
+        self._enter("checking")
+
+    @contextlib.contextmanager
+    def _reading_the_point(self) -> Iterator[tuple[History, Point]]:
+        """Reading keeps reclamation off it."""
+        store, point_id = self._setup.pool.store(self._order["store"]), self._order["point"]
+        if self._order.get("is_remote"):
+            store, point_id = foreign_point.fetch(
+                self._setup.pool, self._order["id"], self._record.ticket, self._check_wanted
+            )
+        with store.reading() as history:
+            yield history, history.point(point_id)
+
+    def _restore(self, history: History, point: Point) -> None:
         if self._state["method"] == "rewind":
             self._wait_for_the_worker()
             if self._watch.disks() == "restored":
                 return
         elif not self._state["method"]:
             self._check_the_driver()
-        if in_place and self._state["method"] != "cold":
+        if self._order["in_place"] and self._state["method"] != "cold":
             self._wait_for_the_store()
             _patiently(lambda: self._check_disks(history, point))
-            if self._watch.disks() == "unchanged" and self._try_rewind():
+            if self._is_own_point and self._watch.disks() == "unchanged" and self._try_rewind():
                 return
         self._restore_cold(history, point)
 
@@ -274,9 +313,11 @@ class _Job:
     def run(self) -> None:
         end: Phase | None = "done"
         try:
-            # Reading keeps reclamation off the point.
-            with self._renewing(), self._store.reading() as history:
-                self._restore(history)
+            with self._renewing():
+                if self._contents["after"] is None:
+                    self._begin()
+                with self._reading_the_point() as found:
+                    self._restore(*found)
         except cold_restore.Unwanted:
             LOG.info("No controller asks for restore %s any more", self._order["id"])
             end = "failed" if self._record.is_cancelled() else None

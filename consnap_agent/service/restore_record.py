@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NotRequired, TypedDict
 
 from consnap_agent.service import files
-from consnap_agent.service.messages import RestoreOrder, RestoreState
+from consnap_agent.service.messages import RestoreOrder, RestoreState, Ticket
 from consnap_agent.service.nova_driver.guard_orders import Word
 from consnap_agent.store.file_backend import FileBackend
 
@@ -43,6 +43,15 @@ class RestoreRecord:
     def write(self, contents: Contents) -> None:
         self._backend.prepare()
         files.write(self.folder / "record.json", contents)
+
+    def ticket(self) -> Ticket | None:
+        found: Ticket | None = files.read(self.folder / "ticket.json")
+        return found
+
+    def keep_ticket(self, ticket: Ticket) -> None:
+        """In a file of its own, for the job writes the record meanwhile."""
+        if ticket != self.ticket():
+            files.write(self.folder / "ticket.json", ticket)
 
     def renew(self) -> None:
         (self.folder / "lease").touch()

@@ -12,7 +12,7 @@ from oslo_log import log
 from consnap_agent.service import restore_job
 from consnap_agent.service.children import Setup
 from consnap_agent.service.handover import Handover
-from consnap_agent.service.messages import RestoreOrder, RestoreState
+from consnap_agent.service.messages import RestoreOrder, RestoreState, Ticket
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder
 from consnap_agent.service.restore_record import FINAL, Contents, RestoreRecord
 
@@ -39,7 +39,7 @@ class Restores:
     def _record(self, restore_id: str) -> RestoreRecord:
         return RestoreRecord(self._setup.state_dir, restore_id)
 
-    def advance(self, order: RestoreOrder) -> RestoreState:
+    def advance(self, order: RestoreOrder, ticket: Ticket | None = None) -> RestoreState:
         """Begin the restore unless it is known, and return how it stands."""
         with self._lock:
             record = self._record(order["id"])
@@ -47,6 +47,8 @@ class Restores:
                 state = RestoreState(phase="queued", method=None, undo_point=None, reason="")
                 state["disks"] = "unchanged"
                 record.write(contents := Contents(order=order, state=state, after=None))
+            if ticket:
+                record.keep_ticket(ticket)
             record.renew()
             self._open.add(order["id"])
             self._tend(order["id"])
@@ -102,6 +104,8 @@ class Restores:
         offer, is_over = files.read(), contents["state"]["phase"] in FINAL
         if is_over and offer and offer.restore_id == order["id"]:
             files.withdraw()
+        if order.get("is_remote") and (is_over or not contents["state"]["method"]):
+            self._setup.pool.drop_scratch(order["id"])
         if word and word != "writing":
             # The folder does not outlast the host.
             if guard.read() != word:

@@ -43,7 +43,7 @@ def explain(error: Exception) -> str:
 
 def _main() -> int:
     setup, job = Setup.of_child()
-    settings = setup.settings()
+    settings = dataclasses.replace(setup.settings(), unshared=tuple(job.get("unshared", ())))
     lines = Lines(sys.stdin.fileno(), sys.stdout.fileno())
     # An agent that does not read must not hold up the points.
     os.set_blocking(sys.stdout.fileno(), False)

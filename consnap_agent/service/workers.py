@@ -35,6 +35,11 @@ def _interval(wanted: Wanted | None) -> int | None:
     return wanted.pace["interval"] if wanted else None
 
 
+def _subject(wanted: Wanted | None) -> tuple[int, list[str]] | None:
+    """What a worker is given once, as it attaches."""
+    return (wanted.domain_id, wanted.assignment["details"].get("unshared", [])) if wanted else None
+
+
 class Worker:
     """One store's worker, through its restarts."""
 
@@ -67,9 +72,10 @@ class Worker:
             if not self._setup.pool.claim(wanted.assignment):
                 raise StoreInUse("another host has taken the history over")
             job = {"store": self._store, "server_id": wanted.assignment["server_id"]}
+            unshared = wanted.assignment["details"].get("unshared", [])
             process = self._process = self._setup.start(
                 worker.__name__,
-                job | {"pace": wanted.pace},
+                job | {"pace": wanted.pace, "unshared": unshared},
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
             )
@@ -121,7 +127,7 @@ class Worker:
     def supervise(self, wanted: Wanted | None, may_start: Callable[[Wanted], bool]) -> None:
         if self._process:
             self._listen(self._process)
-        same_vm = wanted and self._running and wanted.domain_id == self._running.domain_id
+        same_vm = wanted and _subject(wanted) == _subject(self._running)
         if not self._process:
             # Another interval may be one that the engine can hold.
             if not same_vm or _interval(wanted) != _interval(self._running):

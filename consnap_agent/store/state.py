@@ -32,6 +32,12 @@ class State(Sparse):
         maps.apply(self.array, entries)
         self.mark(entries["unit"])
 
+    def copy_from(self, other: "State", within: slice, start: int) -> None:
+        """Take over the entries of some of its units, the first of which becomes `start`."""
+        for entries in other.parts(within):
+            entries["unit"] = entries["unit"].astype(np.int64) + start - within.start
+            self.apply(entries)
+
     def parts(self, within: slice = slice(None)) -> Iterator[Entries]:
         """Yield the entries that have data, in order, and a bounded number at a time."""
         for span in self.spans(within):

@@ -216,9 +216,7 @@ class Writer:
         for region, span in shape.spans.items():
             if old := known.get((region.kind, region.name, region.unit_size)):
                 kept = slice(old.start, min(old.stop, old.start + region.units))
-                for entries in self._state.parts(kept):
-                    entries["unit"] = entries["unit"].astype(np.int64) + span.start - old.start
-                    state.apply(entries)
+                state.copy_from(self._state, kept, span.start)
 
         self._undelivered = {
             region: self._undelivered.get(region, 0) if region in old_spans else region.units

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import os
 import time
 import types
@@ -10,6 +11,7 @@ import uuid
 from pathlib import Path
 from unittest import mock
 
+from consnap_agent import conf
 from consnap_agent.errors import MonitorError, RewindFailed
 from consnap_agent.restore import rewind_request
 from consnap_agent.service import cold_restore, files, restore_job
@@ -26,6 +28,7 @@ from tests.unit.fakes import MemoryBackend
 
 OLD, NEW = ["old"] * 3, ["new"] * 3
 Point = collections.namedtuple("Point", "id kind parent disk")
+_settings = functools.cache(conf.load)
 
 
 class Killed(BaseException):
@@ -59,8 +62,9 @@ class Node:
         store = mock.Mock(backend=self.backend, reading=self._reading)
         store.is_being_written.return_value = False
         pool = mock.Mock(root=Path("/pool"))
-        pool.store.return_value, pool.label.return_value = store, {"host": "a"}
+        pool.store.return_value, pool.label.return_value = store, {"host": "a", "details": {}}
         self.setup = mock.Mock(host="a", pool=pool, state_dir=folder, start=self._start)
+        self.setup.settings.return_value = _settings()
         self.setup.handover_dir = str(self.folder)
         self.agent, self._started = Restores(self.setup), []
 
@@ -77,7 +81,7 @@ class Node:
             (files, "write", stepping_write),
             (restore_job, "Domains", lambda: self),
             (rewind_request, "rewind", self._rewind),
-            (cold_restore, "prepare", lambda history, point, files: "<domain/>"),
+            (cold_restore, "prepare", lambda *arguments: "<domain/>"),
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
         presence.fault(str(self.folder))

@@ -25,7 +25,7 @@ class DiskWatch:
         self._order, self._state = contents["order"], contents["state"]
 
     def new_points(self, kind: Kind) -> list[Point]:
-        if self._contents["after"] is None:
+        if self._contents["after"] is None or not self._store.exists():
             return []
         with self._store.reading() as history:
             return [p for p in history.catalog.points(self._contents["after"]) if p.kind == kind]
@@ -113,6 +113,7 @@ class DiskWatch:
             # Mixed disks make no safety point, so the earlier one serves again.
             self._state["undo_point"] = plan.safety
             self.suspect()
-            intent.write(backend, dataclasses.replace(plan, target=self._order["point"]))
+            if "home" not in self._order:
+                intent.write(backend, dataclasses.replace(plan, target=self._order["point"]))
         elif not self.new_points(Kind.SAFETY):
             self.suspect()
