@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 from urllib.parse import urlencode
 
@@ -10,8 +10,8 @@ from oslo_context.context import RequestContext
 from werkzeug import Request
 
 from consnap_agent.service import rpc
-from consnap_agent.service.refusals import Forbidden
-from nova_consnap.api import rules
+from consnap_agent.service.refusals import Forbidden, Invalid
+from nova_consnap.api import microversions, rules
 from nova_consnap.api.schemas.common import DEFAULT_LIMIT
 
 
@@ -35,6 +35,15 @@ class Call:
         context.auth_token = context.auth_token if with_token else None
         context.service_token = None
         return self.controller.call(context, method, arguments)
+
+    def is_at_least(self, version: str, given: Container[str] = (), *new: str) -> bool:
+        """Refuse the fields that are `new` in that version, if an earlier one is asked for."""
+        if microversions.is_at_least(self.request, version):
+            return True
+        for name in new:
+            if name in given:
+                raise Invalid(f"{name}: it is new in version {version} of the API; ask for that")
+        return False
 
     def all_projects(self) -> bool:
         if (wanted := bool(self.query.get("all_projects"))) and not self.allows(rules.ALL_PROJECTS):

@@ -10,7 +10,7 @@ SERVICE_TYPE = "continuous-protection"
 HEADER = "OpenStack-API-Version"
 # 1.0: the first
 VERSIONS = ["1.0"]
-# A new server gets new volumes.
+# Restores make new volumes, and points tell how they can be restored.
 VERSIONS += ["1.1"]
 
 

@@ -1,5 +1,6 @@
 """Every call to Cinder."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
@@ -7,7 +8,7 @@ from urllib.parse import quote
 
 from oslo_context.context import RequestContext
 
-from consnap_agent.service.refusals import NotFound
+from consnap_agent.service.refusals import Forbidden, NotFound
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Volume:
     metadata: dict[str, str]
     # The properties of the image that it was made from
     image: dict[str, str]
+    is_multiattach: bool = False
 
     @classmethod
     def read(cls, value: dict[str, Any]) -> Self:
@@ -30,6 +32,7 @@ class Volume:
             zone=value["availability_zone"],
             metadata=value["metadata"],
             image=value.get("volume_image_metadata", {}),
+            is_multiattach=value["multiattach"],
         )
 
 
@@ -56,6 +59,33 @@ class Cinder:
         # Cinder passes over a filter that it does not allow.
         return [volume for volume in found if volume.metadata.get(key) == value]
 
+    def holders(self, volume_id: str) -> set[str | None]:
+        """Return the servers that have the volume, or are about to get it."""
+        query = {"all_tenants": "1", "volume_id": volume_id}
+        headers = {"OpenStack-API-Version": "volume 3.27"}
+        found = self._call("GET", "attachments", params=query, headers=headers)["attachments"]
+        return {each["instance"] for each in found if each["volume_id"] == volume_id}
+
+    def set_metadata(self, volume_id: str, key: str, value: str) -> None:
+        self._call("POST", "volumes", volume_id, "metadata", json={"metadata": {key: value}})
+
+    def delete_metadata(self, volume_id: str, key: str) -> None:
+        with contextlib.suppress(NotFound):
+            self._call("DELETE", "volumes", volume_id, "metadata", key)
+
+    def check_quota(self, tenant: RequestContext, gibibytes: int) -> None:
+        """For a volume that is made later. Cinder has the last word then."""
+        limits = self._call("GET", "limits", tenant=tenant)["limits"]["absolute"]
+        for noun, most, used, more in (
+            ("volumes", "maxTotalVolumes", "totalVolumesUsed", 1),
+            ("GiB", "maxTotalVolumeGigabytes", "totalGigabytesUsed", gibibytes),
+        ):
+            if 0 <= limits[most] < limits[used] + more:
+                raise Forbidden(
+                    f"Cinder's quota allows {limits[most]} {noun}, and {limits[used]} are in use; "
+                    "delete a volume, or ask the operator for a larger quota"
+                )
+
     def type_ids(self, tenant: RequestContext) -> dict[str, str]:
         """Return the id of each type that the tenant may use, by its name and by its id."""
         types = self._call("GET", "types", tenant=tenant)["volume_types"]
@@ -67,7 +97,13 @@ class Cinder:
         return str(reply["volume"]["id"])
 
     def make_bootable(self, tenant: RequestContext, volume_id: str, image: dict[str, str]) -> None:
-        actions: dict[str, object] = {"os-set_bootable": {"bootable": True}}
+        self.set_bootable(volume_id, image, tenant)
+
+    def set_bootable(
+        self, volume_id: str, image: dict[str, str] | None, tenant: RequestContext | None = None
+    ) -> None:
+        """It is bootable, with these properties, unless they are None."""
+        actions: dict[str, object] = {"os-set_bootable": {"bootable": image is not None}}
         if image:
             actions["os-set_image_metadata"] = {"metadata": image}
         for name, arguments in actions.items():

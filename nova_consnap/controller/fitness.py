@@ -24,8 +24,8 @@ _AS_NEW = "restore the point as a new server"
 def _not_as_new(then: Hardware) -> str:
     """What the point has that no new server can have, if anything."""
     volumes = then.get("volumes", [])
-    if then["bound_to_host"]:
-        return f"a {then['bound_to_host'][0]} device"
+    if bonds := hardware.bonds(then, may_start_tpm=True):
+        return f"a {bonds[0]} device"
     if any(volume["read_only"] for volume in volumes):
         return "a read-only volume"
     if hardware.volume_ids(then) != {volume["id"] for volume in volumes}:
@@ -36,7 +36,7 @@ def _not_as_new(then: Hardware) -> str:
 def other_way(then: Hardware) -> str:
     """The remedy for a point that cannot be restored in place."""
     if _not_as_new(then):
-        return "ask the operator to export the point"
+        return "restore the point's disks as new volumes"
     return _AS_NEW
 
 
@@ -75,10 +75,21 @@ def check_in_place(then: Hardware, server: Server, macs: Collection[str]) -> Non
             raise Conflict(
                 f"{noun} {changed[0]} has been {how} since the point; undo that, or {instead}"
             )
-    if then["bound_to_host"] and server.status in ("SHUTOFF", "ERROR"):
+    check_startable(then, server, may_start_tpm=True)
+
+
+def check_startable(then: Hardware, server: Server, *, may_start_tpm: bool) -> None:
+    bonds = hardware.bonds(then, may_start_tpm=may_start_tpm)
+    if bonds and server.status in ("SHUTOFF", "ERROR"):
         raise Conflict(
-            f"the point has a {then['bound_to_host'][0]} device; start the server first, or "
-            + instead
+            f"the point has a {bonds[0]} device; start the server first, or {other_way(then)}"
+        )
+
+
+def check_as_new(then: Hardware) -> None:
+    if obstacle := _not_as_new(then):
+        raise Conflict(
+            f"the point has {obstacle}; restore it in place, or its disks as new volumes"
         )
 
 
@@ -92,10 +103,7 @@ def check_flavor(then: Hardware, sizes: dict[str, int] | None) -> None:
 
 def new_server(then: Hardware, details: ServerDetails, wishes: Document) -> dict[str, Any]:
     """Return the request for Nova, to which `new_ports` and `new_volumes` add their parts."""
-    if obstacle := _not_as_new(then):
-        raise Conflict(
-            f"the point has {obstacle}; restore it in place, or ask the operator to export it"
-        )
+    check_as_new(then)
     if hardware.volume_ids(then) and not wishes.get("makes_volumes"):
         raise Conflict(
             "the point has volumes, and only version 1.1 of the API makes new ones; ask for that "

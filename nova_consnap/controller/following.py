@@ -14,7 +14,7 @@ from oslo_log import log
 
 from consnap_agent.service.refusals import NotFound, Unavailable
 from consnap_agent.units import MINUTE, SECOND
-from nova_consnap.controller import assignments
+from nova_consnap.controller import assignments, sole_writers
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.nova import Server
 from nova_consnap.controller.scope import Row
@@ -61,6 +61,8 @@ def follow(cloud: Cloud, row: Row) -> Server | None:
         # If it has just been deleted, its agent will miss it.
         with contextlib.suppress(NotFound):
             details = cloud.nova.details(server, row.details)
+            if unshared := sole_writers.claim(cloud.nova.cinder, server, row.id, row.details):
+                details["unshared"] = unshared
         wanted = {"host": server.host, "name": server.name, "details": details}
         wanted["server_deleted"], check_at = False, next_check(server)
     else:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 
 from oslo_context.context import RequestContext
@@ -24,6 +25,11 @@ _DELETABLE = ("available", "error", "error_deleting")
 _IN_USE = ("in-use", "reserved")
 # Cinder may still act on a request whose reply was lost.
 _LATECOMERS = 15 * SECOND
+_UNKNOWN = VolumeDetails(type="", zone="", image={}, delete_on_termination=False)
+NOT_MADE = (
+    "Cinder could not make a volume, and `openstack volume message list` says why; try again "
+    "later, or name another volume type"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,11 +51,43 @@ class NewVolumes:
         return bool(self._plans)
 
     def _details(self, volume_id: str) -> VolumeDetails:
-        unknown = VolumeDetails(type="", zone="", image={}, delete_on_termination=False)
-        details: VolumeDetails = self._protection.details.get("volumes", {}).get(volume_id, unknown)
+        known = self._protection.details.get("volumes", {})
+        details: VolumeDetails = known.get(volume_id, _UNKNOWN)
         if present := self._nova.cinder.volume(volume_id, self._context):
             return details | {"type": present.type, "zone": present.zone, "image": present.image}
         return details
+
+    @functools.cached_property
+    def _type_ids(self) -> dict[str, str]:
+        return self._nova.cinder.type_ids(self._context)
+
+    def _type_id(self, chosen: str | None, volume_id: str, details: VolumeDetails) -> str:
+        if chosen and chosen not in self._type_ids:
+            raise Invalid(f"volume_type: {chosen!r} does not exist; choose another")
+        if not (type_id := self._type_ids.get(chosen or details["type"])):
+            which = f"{details['type']!r}, is gone" if details["type"] else "is not known"
+            raise Conflict(f"the type of volume {volume_id}, {which}; name a volume type")
+        return type_id
+
+    def like_disk(
+        self, then: Hardware, target: str, wishes: Document
+    ) -> tuple[Document, dict[str, str] | None]:
+        """Return the request for a volume like any one disk, and for a root disk its image."""
+        identity, chosen = then["disks"][target], wishes.get("volume_type")
+        is_volume = hardware.is_volume(identity)
+        details = self._details(identity) if is_volume else _UNKNOWN
+        values = {
+            "name": wishes["name"],
+            "description": f"Restored from {target} of server {self._protection.server_id}",
+            "size": -(-then["disk_sizes"][target] // GIB),
+            "volume_type": self._type_id(chosen, identity, details)
+            if is_volume or chosen
+            else None,
+            "availability_zone": details["zone"] or None,
+        }
+        volumes = then.get("volumes", [])
+        root = volumes[0]["id"] if volumes and hardware.boots_from_volume(then) else None
+        return values, details["image"] if identity in (root, hardware.ROOT_DISK) else None
 
     def plan(self, then: Hardware, chosen_type: str | None) -> None:
         volumes = then.get("volumes", [])
@@ -57,14 +95,9 @@ class NewVolumes:
             if chosen_type:
                 raise Invalid("volume_type: the point has no volumes; omit it")
             return
-        type_ids = self._nova.cinder.type_ids(self._context)
-        if chosen_type and chosen_type not in type_ids:
-            raise Invalid(f"volume_type: {chosen_type!r} does not exist; choose another")
         for volume in volumes:
             details = self._details(volume["id"])
-            if not (type_id := type_ids.get(chosen_type or details["type"])):
-                which = f"{details['type']!r}, is gone" if details["type"] else "is not known"
-                raise Conflict(f"the type of volume {volume['id']}, {which}; name a volume type")
+            type_id = self._type_id(chosen_type, volume["id"], details)
             is_root = volume is volumes[0] and hardware.boots_from_volume(then)
             self._plans.append(_Plan(volume, details, type_id, is_root))
 
@@ -78,10 +111,7 @@ class NewVolumes:
                     )
                 time.sleep(_POLL_SECONDS)
             if not made or made.status != "available":
-                raise Conflict(
-                    "Cinder could not make a volume, and `openstack volume message list` says why; "
-                    "try again later, or name another volume type"
-                )
+                raise Conflict(NOT_MADE)
 
     def make(self, restore_id: str, request: Document) -> Document:
         """Return their part of the request for Nova."""
@@ -119,8 +149,10 @@ def _are_gone(cloud: Cloud, row: Row) -> bool:
     """Once the server is gone, one that is in use has been put to use by its owner, and stays."""
     if row.server_id and (server := cloud.nova.server(row.server_id)):
         if server.task != "deleting":
-            cloud.nova.delete_server(server.id)
+            cloud.nova.delete_server(server.id, cloud.nova.owner(row.trust_id))
         return False
+    if row.volumes is None:
+        return True
     marked = cloud.nova.cinder.marked(row.project_id, MARK, row.id)
     for volume in marked:
         if volume.status in _DELETABLE:

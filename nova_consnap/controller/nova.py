@@ -1,4 +1,4 @@
-"""Every call to Nova."""
+"""Every call to Nova, and the way to the services beside it."""
 
 import contextlib
 import dataclasses
@@ -21,7 +21,10 @@ from consnap_agent.service.refusals import (
     Unavailable,
 )
 from nova_consnap.conf.nova import GROUP
+from nova_consnap.controller.barbican import Barbican
 from nova_consnap.controller.cinder import Cinder
+from nova_consnap.controller.glance import Glance
+from nova_consnap.controller.keystone import Keystone
 from nova_consnap.controller.neutron import Neutron
 
 # The first in which a new server can be given its host
@@ -36,6 +39,14 @@ _MAX_VOLUMES = 100
 def _sizes(flavor: dict[str, Any]) -> dict[str, int]:
     flavor = {"ephemeral": flavor.get("OS-FLV-EXT-DATA:ephemeral")} | flavor
     return {name: int(flavor.get(name) or 0) for name in _SIZES}
+
+
+def _complaint(body: dict[str, Any]) -> str:
+    """Glance and Barbican give it plainly, and the others under the name of its kind."""
+    if plain := body.get("message") or body.get("description"):
+        return " ".join(str(plain).replace("<br />", " ").split())
+    (fault,) = body.values()
+    return str(fault["message"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,23 +112,26 @@ class Nova:
         method: str,
         url: str,
         tenant: RequestContext | None = None,
+        is_raw: bool = False,
         **options: Any,
     ) -> Any:
+        options["headers"] = {"Accept": "application/json"} | options.get("headers", {})
         try:
+            if not (address := through.get_endpoint()):
+                raise exceptions.EndpointNotFound
             if tenant:
                 # An address in the catalog may end in the caller's project.
-                own, address = f"/{through.get_project_id()}", through.get_endpoint()
-                address = address.replace(own, f"/{tenant.project_id}")
+                address = address.replace(f"/{through.get_project_id()}", f"/{tenant.project_id}")
                 user = token_endpoint.Token(address, tenant.auth_token or "")
                 options["auth"] = service_token.ServiceTokenAuthWrapper(user, through.auth)
+                options["endpoint_override"] = address
             reply = through.request(url, method, raise_exc=False, log=False, **options)
         except exceptions.ClientException as error:
             raise Unavailable(f"{peer} does not answer; try again later") from error
         if reply.ok:
-            return reply.json() if reply.content else None
+            return reply if is_raw else reply.json() if reply.content else None
         try:
-            refusal, (fault,) = _REFUSALS[reply.status_code], reply.json().values()
-            message = fault["message"]
+            refusal, message = _REFUSALS[reply.status_code], _complaint(reply.json())
         except (AttributeError, KeyError, TypeError, ValueError):
             raise Unavailable(
                 f"{peer} has failed with {reply.status_code}; try again later"
@@ -135,15 +149,41 @@ class Nova:
         **query: str,
     ) -> Any:
         url = "".join(f"/{quote(part, safe='')}" for part in path)
-        options = {"microversion": _MICROVERSION, "json": body, "params": query}
+        options: dict[str, Any] = {"microversion": _MICROVERSION, "json": body, "params": query}
         return self._request("Nova", self._adapter, method, url, tenant, **options)
 
-    def _beside(self, peer: str, service_type: str) -> Callable[..., Any]:
+    def _beside(
+        self, peer: str, service_type: str, version: str | None = None
+    ) -> Callable[..., Any]:
         """The service in Nova's region, reached with the same login."""
         nova = self._adapter
-        place = {"interface": nova.interface, "region_name": nova.region_name}
+        place = {"interface": nova.interface, "region_name": nova.region_name, "version": version}
         through = adapter.Adapter(nova.session, service_type, auth=nova.auth, **place)
         return functools.partial(self._request, peer, through)
+
+    def missing_for_volumes(self) -> str:
+        """Name a service that the catalog lacks, and that a disk needs to become a volume."""
+        nova = self._adapter
+        try:
+            catalog = nova.auth.get_access(nova.session).service_catalog
+        except exceptions.ClientException as error:
+            raise Unavailable("Keystone does not answer; try again later") from error
+        for name, kind in (("Cinder", "block-storage"), ("Glance", "image")):
+            if not catalog.get_urls(kind, nova.interface, nova.region_name):
+                return name
+        return ""
+
+    @functools.cached_property
+    def barbican(self) -> Barbican:
+        return Barbican(self._beside("Barbican", "key-manager", "1"))
+
+    @functools.cached_property
+    def glance(self) -> Glance:
+        return Glance(self._beside("Glance", "image", "2"))
+
+    @functools.cached_property
+    def keystone(self) -> Keystone:
+        return Keystone(self._beside("Keystone", "identity", "3"), self._adapter)
 
     @functools.cached_property
     def neutron(self) -> Neutron:
@@ -198,12 +238,28 @@ class Nova:
         )
         if volumes := self._volumes(server, earlier):
             details["volumes"] = volumes
+        if earlier and "tpm_copies" in earlier:
+            details["tpm_copies"] = earlier["tpm_copies"]
         return details
 
     def usable_hosts(self) -> set[str]:
         """Those that the scheduler may give a new server."""
         found = self._call("GET", "os-services", binary="nova-compute")["services"]
         return {s["host"] for s in found if (s["status"], s.get("state")) == ("enabled", "up")}
+
+    def hosts_with_room(self, sizes: dict[str, int]) -> set[str]:
+        """As Placement has it. The scheduler's own filters may yet turn one down."""
+        disk = sizes["disk"] + sizes["ephemeral"] + -(-sizes["swap"] // 1024)
+        wanted = {"MEMORY_MB": sizes["ram"], "DISK_GB": disk}
+        placement, fitting = self._beside("Placement", "placement"), set()
+        # A flavor's CPUs are of one kind or the other.
+        for cpus in ("VCPU", "PCPU"):
+            amounts = wanted | {cpus: sizes["vcpus"]}
+            query = {"resources": ",".join(f"{kind}:{n}" for kind, n in amounts.items() if n)}
+            found = placement("GET", "/allocation_candidates", microversion="1.29", params=query)
+            fitting |= set(found["provider_summaries"])
+        nodes = self._call("GET", "os-hypervisors", "detail")["hypervisors"]
+        return {node["service"]["host"] for node in nodes if node["id"] in fitting}
 
     def flavor_sizes(self, tenant: RequestContext, flavor_id: str) -> dict[str, int] | None:
         try:
@@ -216,8 +272,13 @@ class Nova:
         reply = self._call("POST", "servers", tenant=tenant, body={"server": request})
         return str(reply["server"]["id"])
 
-    def hard_reboot(self, server_id: str) -> None:
-        self._call("POST", "servers", server_id, "action", body={"reboot": {"type": "HARD"}})
+    def hard_reboot(self, server_id: str, tenant: RequestContext | None = None) -> None:
+        reboot = {"reboot": {"type": "HARD"}}
+        self._call("POST", "servers", server_id, "action", tenant=tenant, body=reboot)
 
-    def delete_server(self, server_id: str) -> None:
-        self._call("DELETE", "servers", server_id)
+    def delete_server(self, server_id: str, tenant: RequestContext | None = None) -> None:
+        self._call("DELETE", "servers", server_id, tenant=tenant)
+
+    def owner(self, trust_id: str | None) -> RequestContext | None:
+        """Only a server's owner can read or delete its vTPM's secret, and so start or delete it."""
+        return self.keystone.trustor(trust_id) if trust_id else None

@@ -11,10 +11,10 @@ from oslo_context.context import RequestContext
 
 from consnap_agent.service import messages
 from consnap_agent.service.messages import RestoreOrder, RestoreState
-from consnap_agent.service.refusals import Refusal
+from consnap_agent.service.refusals import Refusal, Unavailable
 from consnap_agent.times import UNDO_PERIOD
 from consnap_agent.units import SECOND
-from nova_consnap.controller import point_ids
+from nova_consnap.controller import point_ids, reach
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.scope import Document, Row
@@ -47,8 +47,19 @@ def ask_agent(cloud: Cloud, row: Row) -> RestoreState:
     )
     if row.volumes:
         order["volumes"] = row.volumes
+    if row.home is not None:
+        order["home"] = messages.store_name(row.protection_id, row.home)
+    if row.trust_id:
+        order["may_start_tpm"] = True
+    arguments: Document = {"order": order}
+    # Only an order's first coming counts, and the fetch is part of the checks.
+    if row.phase in ("queued", "checking") and reach.is_remote(cloud, row):
+        order["is_remote"] = True
+        # The job waits for a ticket, and says so if none comes.
+        with contextlib.suppress(Unavailable):
+            arguments["ticket"] = reach.borrow(cloud, row)
     state: RestoreState = cloud.agents.call(
-        None, "work.restore", {"order": order}, server=row.host, timeout=_AGENT_SECONDS
+        None, "work.restore", arguments, server=row.host, timeout=_AGENT_SECONDS
     )
     return state
 
@@ -58,7 +69,7 @@ def from_agent(row: Row, state: RestoreState) -> Document:
     disks = "restored" if state["phase"] == "done" else state.get("disks")
     changes: Document = {"method": state["method"], "disks": disks}
     if state["undo_point"]:
-        number, _ = point_ids.split(row.point_id)
+        number = point_ids.split(row.point_id)[0] if row.home is None else row.home
         changes["undo_point_id"] = point_ids.join(number, state["undo_point"])
     return changes
 
@@ -68,7 +79,8 @@ def from_store(cloud: Cloud, row: Row) -> Document:
     with contextlib.suppress(Refusal):
         admin = RequestContext(is_admin=True, overwrite=False)
         history = History.of(cloud, admin, row.protection_id)
-        store, target = history.locate(row.point_id)
+        is_foreign = row.home is not None
+        store, target = history.locate(point_ids.join(row.home, 0) if is_foreign else row.point_id)
 
         def page(after: int, limit: int, since: int | None, pinned: bool) -> list[Document]:
             query = {"after": after, "limit": limit, "since": since, "until": None}
@@ -79,6 +91,9 @@ def from_store(cloud: Cloud, row: Row) -> Document:
                 after = page(point["id"], 1, None, pinned=False)
                 is_loaded = any((p["kind"], p["parent"]) == ("rewind", target) for p in after)
                 undo = row.undo_point_id or point_ids.join(store.number, point["id"])
+                if is_foreign:
+                    # Such a load leaves no mark of its end.
+                    return {"undo_point_id": undo}
                 return {"disks": "restored" if is_loaded else "mixed", "undo_point_id": undo}
     return {}
 

@@ -1,6 +1,7 @@
 """Points. They have no rows: each question goes to the stores."""
 
 import time
+from collections.abc import Iterable
 
 from oslo_context.context import RequestContext
 
@@ -11,6 +12,7 @@ from nova_consnap.controller import holding, point_ids, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.scope import Document, Row
+from nova_consnap.controller.ways import Ways
 from nova_consnap.db.tables import stores
 
 _TAKE_SECONDS = 20
@@ -22,6 +24,20 @@ def _is_outside(store: Row, since: int | None, until: int | None) -> bool:
         return False
     ended = max(store.closed_at, store.newest_at or 0)
     return (since or 0) > ended or (until is not None and until <= (store.oldest_at or 0))
+
+
+def _add_ways(
+    history: History, ways: Ways, store: Row, points: Iterable[tuple[Document, Document]]
+) -> None:
+    """Each comes as its agent gave it, and as it is shown. Those of one shape are alike."""
+    by_shape: dict[str | None, Document] = {}
+    for point, shown in points:
+        if (shape := point.get("shape")) not in by_shape or shape is None:
+            # Reclamation may just have dropped it.
+            found = history.ask(store, "find", point=point["id"], at=None)
+            shape = shape if found else None
+            by_shape[shape] = ways.of(store, found and found["hardware"])
+        shown["restorable"] = by_shape[shape]
 
 
 @rpc.endpoint("points")
@@ -38,10 +54,12 @@ class Points:
         since: int | None,
         until: int | None,
         only_pinned: bool,
+        restorable: bool = False,
     ) -> list[Document]:
         history = History.of(self._cloud, context, protection_id)
         number, after = point_ids.split(marker)
         points: list[Document] = []
+        ways = Ways(history)
         for store in history.stores:
             if (
                 store.number >= number
@@ -57,12 +75,19 @@ class Points:
                     until=until,
                     only_pinned=only_pinned,
                 )
-                points += [views.point(point, store.number) for point in found or ()]
+                shown = [views.point(point, store.number) for point in found or ()]
+                if restorable:
+                    _add_ways(history, ways, store, zip(found or (), shown, strict=True))
+                points += shown
         return points
 
-    def show(self, context: RequestContext, protection_id: str, point_id: int) -> Document:
-        store, found = History.of(self._cloud, context, protection_id).point(point_id)
-        return views.point(found, store.number)
+    def show(
+        self, context: RequestContext, protection_id: str, point_id: int, restorable: bool = False
+    ) -> Document:
+        history = History.of(self._cloud, context, protection_id)
+        store, found = history.point(point_id)
+        ways = {"restorable": Ways(history).of(store, found["hardware"])} if restorable else {}
+        return views.point(found, store.number) | ways
 
     def timeline(
         self,

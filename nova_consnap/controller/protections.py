@@ -1,6 +1,7 @@
 """Protections: a server under a policy."""
 
 import collections
+import contextlib
 import time
 from collections.abc import Mapping
 
@@ -20,6 +21,8 @@ from nova_consnap.controller import (
     scheduling,
     scope,
     shortfalls,
+    sole_writers,
+    tpm_secrets,
     views,
 )
 from nova_consnap.controller.cloud import Cloud
@@ -138,6 +141,9 @@ class Protections:
                 cause=Cause.SERVER_UNFIT,
             )
         details, protection_id = self._cloud.nova.details(server), new_id()
+        is_owner = context.auth_token and context.project_id == server.project_id
+        if copies := tpm_secrets.keep(self._cloud, context, server.id) if is_owner else {}:
+            details["tpm_copies"] = copies
 
         def insert(db: sa.Connection) -> list[str | None]:
             quotas.lock(db, server.project_id)
@@ -174,7 +180,10 @@ class Protections:
             return [server.host, *rooms.settle(self._cloud, db, server.project_id)]
 
         try:
-            hosts = self._cloud.db.write(insert)
+            with contextlib.ExitStack() as undo:
+                undo.callback(tpm_secrets.drop, self._cloud, context, details)
+                hosts = self._cloud.db.write(insert)
+                undo.pop_all()
         except DBDuplicateEntry:
             raise Conflict(
                 "the server is protected already; change that protection", cause=Cause.SERVER_UNFIT
@@ -210,7 +219,7 @@ class Protections:
         """The row stays until reclamation has deleted the stores."""
         protection = self.show(context, protection_id)
 
-        def mark(db: sa.Connection) -> str | None:
+        def mark(db: sa.Connection) -> Row:
             quotas.lock(db, protection["project_id"])
             row = find(db, context, protection_id)
             running = restores.select().filter_by(protection_id=protection_id, finished_at=None)
@@ -220,7 +229,12 @@ class Protections:
             db.execute(query.values(held_server_id=None, host=None, check_at=None))
             own = scheduling.mark_changed(stores.c.protection_id == protection_id)
             db.execute(own.values(reclaimed_at=0))
-            return str(row.host) if row.host else None
+            return row
 
-        assignments.push(self._cloud, [self._cloud.db.write(mark)])
+        row = self._cloud.db.write(mark)
+        assignments.push(self._cloud, [row.host])
+        if row.held_server_id:
+            tpm_secrets.drop(self._cloud, context, row.details)
+        if "volumes" in row.details:
+            sole_writers.release(self._cloud.nova.cinder, row.project_id, row.server_id, row.id)
         self._cloud.notify(context, "protection.delete", {"protection": protection})

@@ -1,27 +1,34 @@
 """Taking on restores, and showing them. `restoring` sees them through."""
 
 import contextlib
-import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import sqlalchemy as sa
 from oslo_context.context import RequestContext
 from oslo_db.exception import DBDuplicateEntry
 
-from consnap_agent.errors import Cause
 from consnap_agent.service import rpc
-from consnap_agent.service.nova_driver import presence
-from consnap_agent.service.refusals import Conflict, NotFound, Refusal, Unavailable
+from consnap_agent.service.refusals import (
+    Conflict,
+    Invalid,
+    NotFound,
+    OverQuota,
+    Refusal,
+    Unavailable,
+)
 from nova_consnap.controller import (
+    disk_restores,
     fitness,
     following,
-    holding,
     point_ids,
     protections,
     quotas,
+    reach,
     scope,
+    tpm_secrets,
     views,
+    ways,
 )
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
@@ -30,7 +37,7 @@ from nova_consnap.controller.new_volumes import NewVolumes
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db import tables
 from nova_consnap.db.database import new_id
-from nova_consnap.db.tables import restores, services
+from nova_consnap.db.tables import restores
 
 # Of a protection's finished restores, only so many are remembered.
 MAX_KEPT = 1000
@@ -42,8 +49,16 @@ WITH_NAME = sa.select(
 )
 
 
-def _busy() -> Conflict:
-    return Conflict("another restore of this server is under way; wait for it")
+def _check_own_project(history: History, noun: str) -> None:
+    if history.context.project_id != history.protection.project_id:
+        raise Conflict(f"a new {noun} belongs in the point's project; log in to that one")
+
+
+def _check_disk_restores(db: sa.Connection, project_id: str) -> None:
+    running = restores.select().filter_by(project_id=project_id, finished_at=None)
+    count = len(db.execute(running.where(restores.c.new_volume.is_not(None))).all())
+    if count >= disk_restores.MAX_IN_A_PROJECT:
+        raise OverQuota(f"{count} disks of the project are being restored; wait for one")
 
 
 @rpc.endpoint("restores")
@@ -51,14 +66,14 @@ class Restores:
     def __init__(self, cloud: Cloud, wake: Callable[[], None]) -> None:
         self._cloud, self._wake = cloud, wake
 
-    def _with_driver(self, hosts: list[str]) -> list[str]:
-        """An agent of an earlier release does not say whether its host has Nova's driver."""
-        query = sa.select(services.c.host, services.c.abilities).where(services.c.host.in_(hosts))
-        with self._cloud.db.transaction() as db:
-            able = [host for host, abilities in db.execute(query) if abilities.get("driver", True)]
-        if not able:
-            raise Conflict(presence.FAULT, cause=Cause.NO_COLD_RESTORE)
-        return able
+    @contextlib.contextmanager
+    def _trust(self, context: RequestContext, is_needed: bool) -> Iterator[str | None]:
+        """The restore's row takes it over, unless the block fails."""
+        with contextlib.ExitStack() as undo:
+            if trust_id := self._cloud.nova.keystone.delegate(context) if is_needed else None:
+                undo.callback(self._cloud.nova.keystone.revoke, trust_id)
+            yield trust_id
+            undo.pop_all()
 
     def _insert(self, history: History, store: Row, point: Document, **values: object) -> str:
         protection, restore_id, now = history.protection, new_id(), time.time_ns()
@@ -67,6 +82,8 @@ class Restores:
             # Against the protection's deletion
             quotas.lock(db, protection.project_id)
             protections.find_usable(db, history.context, protection.id)
+            if "new_volume" in values:
+                _check_disk_restores(db, protection.project_id)
             db.execute(
                 restores.insert().values(
                     id=restore_id,
@@ -90,53 +107,54 @@ class Restores:
         try:
             self._cloud.db.write(insert)
         except DBDuplicateEntry:
-            raise _busy() from None
+            raise ways.busy() from None
         return restore_id
 
     def _in_place(self, history: History, store: Row, point: Document, undoes: str | None) -> str:
-        cloud, then = self._cloud, fitness.check_point(point["hardware"])
-        running = restores.select().filter_by(held_server_id=history.protection.server_id)
-        with cloud.db.transaction() as db:
-            if db.execute(running).first():
-                raise _busy()
-        instead = fitness.other_way(then)
-        if not (server := following.follow(cloud, history.protection)):
-            raise Conflict(f"the server is deleted; {instead}", cause=Cause.SERVER_DELETED)
-        fitness.check_in_place(then, server, cloud.nova.networks(server.id))
+        cloud, context = self._cloud, history.context
+        then = fitness.check_point(point["hardware"])
+        ways.Ways(history).check_idle()
+        server = following.follow(cloud, history.protection)
+        history = History.of(cloud, context, history.protection.id)
+        ways.Ways(history, server).check_in_place(store, then)
+        assert server
 
-        history = History.of(cloud, history.context, history.protection.id)
+        secret = then.get("tpm_secret")
+        may_start_tpm = bool(secret and cloud.nova.barbican.is_readable(context, secret))
+        fitness.check_startable(then, server, may_start_tpm=may_start_tpm)
+        values: Document = {"server_id": server.id, "held_server_id": server.id, "undoes": undoes}
         if store.name != history.protection.store:
-            raise Conflict(
-                f"the server has moved since the point, to a host that does not hold it; {instead}"
-            )
-        if server.host not in history.hosts(store):
-            raise Conflict(
-                "the agent on the server's host is down; wait until it is back or the server is "
-                f"evacuated, or {instead}",
-                cause=Cause.AGENT_SILENT,
-            )
-        self._with_driver([server.host])
-        holding.check_restore(history)
-        target = {"server_id": server.id, "held_server_id": server.id, "host": server.host}
-        return self._insert(history, store, point, in_place=True, undoes=undoes, **target)
+            values["home"] = history.stores[-1].number
+        with self._trust(context, may_start_tpm) as values["trust_id"]:
+            return self._insert(history, store, point, in_place=True, host=server.host, **values)
 
-    def _placement(self, history: History, store: Row) -> str:
-        """Return a new server's host, or nothing if Nova's scheduler may have any."""
-        usable = self._cloud.nova.usable_hosts()
-        if not (hosts := usable.intersection(self._with_driver(history.hosts(store)))):
-            raise Conflict(
-                "no compute node that holds the point takes new servers; ask the operator"
-            )
-        return "" if hosts == usable else random.choice(sorted(hosts))
+    def _as_volume(self, history: History, store: Row, point: Document, wishes: Document) -> str:
+        cloud, context = self._cloud, history.context
+        _check_own_project(history, "volume")
+        then = ways.Ways(history).check_as_volume(store, point["hardware"])
+        typed = wishes["disk"].strip().lower().removeprefix("/dev/")
+        targets = [each for each in then["disk_sizes"] if typed in (each, then["disks"][each])]
+        if not targets:
+            names = ", ".join(sorted(then["disk_sizes"]))
+            raise Invalid(f"disk: the point has no {wishes['disk']!r}; choose from {names}")
+        volumes = NewVolumes(cloud, context, history.protection)
+        request, boots_as = volumes.like_disk(then, targets[0], wishes)
+        cloud.nova.cinder.check_quota(context, request["size"])
+        wanted = disk_restores.NewVolume(
+            disk=targets[0], values=request, boots_as=boots_as, uploads=0
+        )
+        values: Document = {"new_volume": wanted, "volumes": {}, "host": ""}
+        with self._trust(context, True) as values["trust_id"]:
+            return self._insert(history, store, point, in_place=False, **values)
 
     def _as_new(self, history: History, store: Row, point: Document, wishes: Document) -> str:
         cloud, context = self._cloud, history.context
-        if context.project_id != history.protection.project_id:
-            raise Conflict("a new server belongs in the point's project; log in to that one")
+        _check_own_project(history, "server")
         then = fitness.check_point(point["hardware"])
         request = fitness.new_server(then, history.protection.details, wishes)
         fitness.check_flavor(then, cloud.nova.flavor_sizes(context, request["flavorRef"]))
 
+        request |= tpm_secrets.for_new_server(cloud, context, then, history.protection.details)
         ports = NewPorts(cloud, context, history.protection)
         nics = request["networks"] if then["macs"] else []
         ports.plan(then["macs"], nics, wishes.get("security_groups"))
@@ -144,10 +162,11 @@ class Restores:
         volumes.plan(then, wishes.get("volume_type"))
 
         # The row comes first, so that a crash cannot leave a server with nothing to show for it.
-        host = self._placement(history, store)
+        host = reach.place(cloud, store, then)
         values: Document = {"host": host, "reason": ports.summary()}
         values["volumes"] = {} if volumes else None
-        restore_id = self._insert(history, store, point, in_place=False, **values)
+        with self._trust(context, "tpm_secret" in then) as values["trust_id"]:
+            restore_id = self._insert(history, store, point, in_place=False, **values)
         running = restores.update().filter_by(id=restore_id, finished_at=None)
         is_asked = False
         try:
@@ -164,6 +183,8 @@ class Restores:
             )
             end = failed if volumes else restores.delete().filter_by(id=restore_id)
             cloud.db.write(lambda db: db.execute(end))
+            if values["trust_id"] and not volumes:
+                cloud.nova.keystone.revoke(values["trust_id"])
             if is_asked and isinstance(error, Unavailable):
                 raise Unavailable(
                     f"{error.detail}, and see whether it has made the server"
@@ -193,9 +214,12 @@ class Restores:
         point_id: int | None,
         at: int | None,
         new_server: Document | None,
+        new_volume: Document | None = None,
     ) -> Document:
         history = History.of(self._cloud, context, protection_id)
         found = history.point_at(at or 0) if point_id is None else history.point(point_id)
+        if new_volume:
+            return self._started(context, self._as_volume(history, *found, new_volume))
         if new_server:
             return self._started(context, self._as_new(history, *found, new_server))
         return self._started(context, self._in_place(history, *found, undoes=None))
@@ -203,7 +227,8 @@ class Restores:
     def undo(self, context: RequestContext, restore_id: str) -> Document:
         restore = self.show(context, restore_id)
         if not restore["in_place"]:
-            raise Conflict("the restore made a new server; delete that to undo it")
+            noun = "volume" if restore["disk"] else "server"
+            raise Conflict(f"the restore made a new {noun}; delete that to undo it")
         if restore["status"] == "running":
             raise Conflict("the restore is running, and has nothing to undo yet; wait for it")
         if restore["undo_point_id"] is None:

@@ -12,7 +12,15 @@ from oslo_log import log
 
 from consnap_agent.service.refusals import Conflict, Refusal, Unavailable
 from consnap_agent.units import SECOND, format_duration
-from nova_consnap.controller import fitness, new_ports, new_volumes, outcomes, views
+from nova_consnap.controller import (
+    disk_restores,
+    fitness,
+    new_ports,
+    new_volumes,
+    outcomes,
+    views,
+)
+from nova_consnap.controller.claims import Claim
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.nova import Server
 from nova_consnap.controller.restores import WITH_NAME
@@ -22,8 +30,6 @@ from nova_consnap.db.tables import restores
 LOG = log.getLogger(__name__)
 
 STEP_SECONDS = 0.5
-# Longer than a step's calls to Nova and the agents take, unless several time out
-_CLAIM = 35 * SECOND
 _NEW_SERVER_PATIENCE = 90 * SECOND
 _MAX_REBOOTS = 2
 # Nova loses a reboot's message if its broker or database fails at that moment.
@@ -70,7 +76,7 @@ class _Step:
             return
         self.changes["rebooted_at"] = now
         with contextlib.suppress(Conflict):
-            self._cloud.nova.hard_reboot(row.server_id)
+            self._cloud.nova.hard_reboot(row.server_id, self._cloud.nova.owner(row.trust_id))
             self.changes["reboots"] = row.reboots + 1
 
     def _enter(self, phase: str) -> None:
@@ -144,13 +150,15 @@ class _Step:
             with contextlib.suppress(Refusal):
                 cancel = {"restore_id": row.id}
                 self._cloud.agents.cast("work.cancel_restore", cancel, server=row.host)
-        if row.volumes is not None:
+        # A trust must last until Nova has deleted the server.
+        if row.volumes is not None or (row.trust_id and not row.in_place):
             self.changes["check_at"] = time.time_ns()
         if not row.in_place or reason == _DELETED:
             self.changes["disks"] = None
             if row.server_id and not row.in_place:
                 with contextlib.suppress(Refusal):
-                    self._cloud.nova.delete_server(row.server_id)
+                    owner = self._cloud.nova.owner(row.trust_id)
+                    self._cloud.nova.delete_server(row.server_id, owner)
             return
         if not self._is_settled:
             self.changes["check_at"] = time.time_ns() + SECOND
@@ -182,24 +190,32 @@ class _Step:
             self._give_up(str(error.args[0]))
 
 
-def _take_step(cloud: Cloud, row: Row) -> Document:
-    work = _Step(cloud, row)
-    work.run()
+def _take_step(cloud: Cloud, row: Row, claim: Claim) -> Document:
+    if row.new_volume:
+        changes = disk_restores.take_step(cloud, row, claim)
+    else:
+        work = _Step(cloud, row)
+        work.run()
+        changes = work.changes
     now = time.time_ns()
-    if work.changes.get("phase") in ("done", "failed"):
-        return {"check_at": None, "finished_at": now, "held_server_id": None} | work.changes
-    return work.changes | {"check_at": now + int(STEP_SECONDS * SECOND) // 2}
+    if changes.get("phase") in ("done", "failed"):
+        return {"check_at": None, "finished_at": now, "held_server_id": None} | changes
+    return changes | {"check_at": now + int(STEP_SECONDS * SECOND) // 2}
+
+
+def _clear_up(cloud: Cloud, row: Row) -> Document:
+    if row.in_place:
+        return outcomes.ask_after(cloud, row)
+    return (disk_restores.clear_up if row.new_volume else new_volumes.remove)(cloud, row)
 
 
 def step(cloud: Cloud, row: Row) -> None:
-    claimed_until = time.time_ns() + _CLAIM
-    claim = restores.update().filter_by(id=row.id, check_at=row.check_at)
-    if not cloud.db.write(lambda db: db.execute(claim.values(check_at=claimed_until)).rowcount):
+    if not (claim := Claim(cloud, row)).extend():
         return
-    afterwards = outcomes.ask_after if row.in_place else new_volumes.remove
-    values = (afterwards if row.finished_at else _take_step)(cloud, row)
-    ours = restores.update().filter_by(id=row.id, check_at=claimed_until)
-    is_written = cloud.db.write(lambda db: db.execute(ours.values(values)).rowcount)
+    values = _clear_up(cloud, row) if row.finished_at else _take_step(cloud, row, claim)
+    is_written = claim.write(values)
+    if is_written and row.trust_id and values["check_at"] is None:
+        cloud.nova.keystone.revoke(row.trust_id)
     if is_written and (phase := values.get("phase")) in ("done", "failed"):
         with cloud.db.transaction() as db:
             restore = views.restore(db.execute(WITH_NAME.filter_by(id=row.id)).one())

@@ -152,6 +152,7 @@ def point(found: Document, store_number: int) -> Document:
 
 
 def restore(row: Row) -> Document:
+    volume = row.new_volume or {}
     return {
         "id": row.id,
         "project_id": row.project_id,
@@ -161,6 +162,8 @@ def restore(row: Row) -> Document:
         "point_taken_at": moment(row.point_taken_at),
         "in_place": row.in_place,
         "server_id": row.server_id,
+        "disk": volume.get("disk"),
+        "volume_id": None if row.phase == "failed" else volume.get("id"),
         "status": {"done": "succeeded", "failed": "failed"}.get(row.phase, "running"),
         "phase": row.phase,
         "progress": _PERCENT.get(row.phase, 100),

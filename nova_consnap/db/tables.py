@@ -138,6 +138,12 @@ restores = _table(
     sa.Column("disks", sa.String(16)),
     # As in `messages.RestoreOrder`. It is empty while they are being made, and null if none are.
     sa.Column("volumes", sa.JSON(none_as_null=True)),
+    # The number of the store that the server has, if the point is in another
+    sa.Column("home", sa.Integer),
+    # For a restore of one disk: see `disk_restores.NewVolume`
+    sa.Column("new_volume", sa.JSON(none_as_null=True)),
+    # Keystone's, if its later steps are taken as the tenant
+    sa.Column("trust_id", sa.String(64)),
     sa.Column("undo_point_id", _BIG),
     sa.Column("undoes", _ID),
     _required("reboots", sa.Integer, default=0),

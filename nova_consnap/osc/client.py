@@ -11,6 +11,8 @@ SERVICE_TYPE = "continuous-protection"
 # The oldest that will do, for a cloud that lacks the newest
 API_VERSION = "1.0"
 _NEWEST_VERSION = "1.1"
+# An older cloud is not asked for these, and its replies lack them.
+_NEWER_QUERIES = ("restorable",)
 
 Document = dict[str, Any]
 
@@ -50,15 +52,16 @@ class Collection:
             query["marker"] = items[-1][self._key]
             limit = limit and limit - len(items)
 
-    def _one(self, method: str, *rest: object, values: Document | None = None) -> Document:
+    def _one(
+        self, method: str, *rest: object, values: Document | None = None, **query: Any
+    ) -> Document:
         body = None if values is None else {self._singular: values}
-        found: Document = self._client.request(method, *self._path, *rest, body=body)[
-            self._singular
-        ]
+        reply = self._client.request(method, *self._path, *rest, body=body, **query)
+        found: Document = reply[self._singular]
         return found
 
-    def get(self, id: object) -> Document:
-        return self._one("GET", id)
+    def get(self, id: object, **query: Any) -> Document:
+        return self._one("GET", id, **query)
 
     def create(self, **values: Any) -> Document:
         return self._one("POST", values=values)
@@ -100,6 +103,8 @@ class Client:
 
     def request(self, method: str, *path: object, body: object = None, **query: Any) -> Any:
         given = {name: value for name, value in query.items() if value is not None}
+        if self._adapter.default_microversion == API_VERSION:
+            given = {name: value for name, value in given.items() if name not in _NEWER_QUERIES}
         try:
             reply = self._adapter.request(
                 _path(*path),

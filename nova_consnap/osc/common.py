@@ -34,9 +34,23 @@ class _Warnings(columns.FormattableColumn[Any]):
         return "\n".join(warning["reason"] for warning in self._value)
 
 
+class _Restorable(columns.FormattableColumn[Any]):
+    def human_readable(self) -> str:
+        words, lines = {True: "yes", False: "no: ", None: "not known: "}, []
+        for name in ("in_place", "new_server", "new_volume"):
+            way = self._value[name]
+            lines.append(f"{name.replace('_', ' ')}: {words[way['possible']]}{way['reason']}")
+        for disk in self._value["disks"]:
+            volume = f", volume {disk['volume_id']}" if disk["volume_id"] else ""
+            lines.append(f"disk {disk['name']}: {units.format_size(disk['size'])}{volume}")
+        return "\n".join(lines)
+
+
 def _shown(name: str, value: Any) -> Any:
     if name == "warnings":
         return _Warnings(value)
+    if name == "restorable":
+        return _Restorable(value)
     return _Size(value) if _SIZES.fullmatch(name) and value is not None else value
 
 

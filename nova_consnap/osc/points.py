@@ -1,7 +1,7 @@
 import argparse
 
 from nova_consnap.osc import common
-from nova_consnap.osc.client import Collection
+from nova_consnap.osc.client import Collection, Document
 from nova_consnap.osc.common import Table
 
 
@@ -13,6 +13,11 @@ def _add_range(parser: argparse.ArgumentParser) -> None:
     for name, word in (("--since", "from"), ("--until", "before")):
         text = f"{word} this time, such as 14:30 or '5 minutes ago'"
         parser.add_argument(name, type=common.moment, metavar="<time>", help=text)
+
+
+def _ways(point: Document) -> str:
+    ways = point.get("restorable", {}).items()
+    return ", ".join(n.replace("_", " ") for n, way in ways if n != "disks" and way["possible"])
 
 
 class _OfPoint(common.Command):
@@ -47,12 +52,17 @@ class List(common.Lister):
         _add_protection(parser)
         _add_range(parser)
         parser.add_argument("--pinned", action="store_true", help="only those that are pinned")
+        parser.add_argument("--long", action="store_true", help="with the ways to restore each")
         common.add_paging(parser, all_projects=False)
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
         query = common.picked(parsed_args, "since", "until", "pinned", "limit", "marker")
-        found = self.api.points(self.protection(parsed_args.protection)["id"]).list(**query)
-        return common.table(found, "id", "taken_at", "kind", "changed_bytes", "pinned", "name")
+        points = self.api.points(self.protection(parsed_args.protection)["id"])
+        names = ["id", "taken_at", "kind", "changed_bytes", "pinned", "name"]
+        if not parsed_args.long:
+            return common.table(points.list(**query), *names)
+        found = points.list(restorable=True, **query)
+        return common.table((each | {"ways": _ways(each)} for each in found), *names, "ways")
 
 
 class Timeline(common.Lister):
@@ -74,7 +84,7 @@ class Timeline(common.Lister):
 
 
 class Show(_OfPoint, common.ShowOne):
-    """Show a point"""
+    """Show a point, and how it can be restored"""
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
         points, point_id = self.locate(parsed_args)

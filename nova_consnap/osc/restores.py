@@ -40,7 +40,7 @@ class _Starting(common.ShowOne):
 
 
 class Create(_Starting):
-    """Return a server to a point, or make a new server from one"""
+    """Return a server to a point, or make a new server or volume from one"""
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("protection", metavar="<protection>", help=common.PROTECTION_HELP)
@@ -86,6 +86,12 @@ class Create(_Starting):
             help="leave each new port closed",
         )
 
+        one = parser.add_argument_group("for one disk, which leaves every server as it is")
+        one.add_argument("--new-volume", metavar="<name>", help="its name")
+        one.add_argument(
+            "--disk", metavar="<disk>", help="such as vdb, or a volume's id: see `point show`"
+        )
+
     def _nic(self, kind: str, text: str) -> Document:
         found = getattr(self.clients.network, f"find_{kind}")(text, ignore_missing=False)
         return {"port" if kind == "port" else "uuid": found.id}
@@ -111,14 +117,19 @@ class Create(_Starting):
             raise CommandError("--flavor, --image, --network and --port need --new-server")
         if args.new_server is None and args.groups is not None:
             raise CommandError("--security-group and --no-security-group need --new-server")
-        if args.new_server is None and args.volume_type:
-            raise CommandError("--volume-type needs --new-server")
+        if args.new_server is None and args.new_volume is None and args.volume_type:
+            raise CommandError("--volume-type needs --new-server or --new-volume")
+        if (args.new_volume is None) != (args.disk is None):
+            raise CommandError("--new-volume and --disk go together")
         protection = self.protection(args.protection)
         values: Document = (
             {"at": args.at} if args.at else {"point_id": self.point_id(protection, args.point)}
         )
         if args.new_server is not None:
             values["new_server"] = self._new_server(args)
+        if args.new_volume is not None:
+            wishes = common.picked(args, "disk", "volume_type")
+            values["new_volume"] = wishes | {"name": args.new_volume}
         restore = self.api.restores.create(protection_id=protection["id"], **values)
         return self.conclude(restore, args.wait)
 

@@ -16,12 +16,13 @@ _OWN = (
 _OWN_IN_OS = ("kernel", "initrd", "cmdline", "nvram")
 _OWN_DEVICES = ("emulator", "graphics", "console", "audio")
 # These reach out to the host, and must also sit where the guest knows them.
-_BACKED_DEVICES = ("disk", "interface", "serial", "channel")
+_BACKED_DEVICES = ("disk", "interface", "serial", "channel", "tpm")
 _SEEN_BY_THE_GUEST = {
     "disk": ("address", "target", "boot"),
     "interface": ("address", "model", "rom", "boot"),
     "serial": ("address", "target"),
     "channel": ("address",),
+    "tpm": (),
 }
 _QEMU = "{http://libvirt.org/schemas/domain/qemu/1.0}"
 _GENERATION_DEVICE = "vmgenid0"

@@ -25,7 +25,7 @@ from consnap_agent import patched_qemu, turns
 from consnap_agent.errors import Incompatible
 from consnap_agent.service import hardware
 from consnap_agent.service.handover import Handover, Mark, Offer
-from nova_consnap.virt import definitions, generation, guard
+from nova_consnap.virt import definitions, generation, guard, sole_writers, tpm_secret
 from nova_consnap.virt.guarding import GuardingDriver
 
 LOG = log.getLogger(__name__)
@@ -76,10 +76,10 @@ class Driver(GuardingDriver):
     live_migration = _in_turn(GuardingDriver.live_migration)
     attach_interface = _in_turn(GuardingDriver.attach_interface)
     detach_interface = _in_turn(GuardingDriver.detach_interface)
-    attach_volume = _in_turn(GuardingDriver.attach_volume)
+    attach_volume = _in_turn(sole_writers.checked(GuardingDriver.attach_volume, "connection_info"))
     detach_volume = _in_turn(GuardingDriver.detach_volume)
     extend_volume = _in_turn(GuardingDriver.extend_volume)
-    swap_volume = _in_turn(GuardingDriver.swap_volume)
+    swap_volume = _in_turn(sole_writers.checked(GuardingDriver.swap_volume, "new_connection_info"))
     volume_snapshot_create = _in_turn(GuardingDriver.volume_snapshot_create)
     volume_snapshot_delete = _in_turn(GuardingDriver.volume_snapshot_delete)
     _soft_reboot = _in_turn(GuardingDriver._soft_reboot)
@@ -139,6 +139,9 @@ class Driver(GuardingDriver):
             self._restores.pop(instance.uuid, None)
 
     def spawn(self, context: Any, instance: Any, *args: Any, **kwargs: Any) -> None:
+        for volume in (kwargs.get("block_device_info") or {}).get("block_device_mapping") or ():
+            sole_writers.check(context, volume["connection_info"])
+        tpm_secret.inherit(context, instance)
         with self._taking_an_offer(instance):
             super().spawn(context, instance, *args, **kwargs)
 

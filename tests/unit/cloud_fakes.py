@@ -100,15 +100,34 @@ class FakeCinder:
         self.by_id[made.id] = made
         return made.id
 
+    def check_quota(self, tenant, gibibytes):
+        pass
+
+    def set_bootable(self, volume_id, image):
+        pass
+
     def delete(self, volume):
         del self.by_id[volume.id]
+
+
+class FakeGlance:
+    def __init__(self):
+        self.images = {}
+
+    def upload(self, tenant, id, name, qcow2):
+        self.images[id] = b""
+        self.images[id] = b"".join(qcow2)
+
+    def delete(self, id):
+        self.images.pop(id, None)
 
 
 class FakeNova(Nova):
     def __init__(self):
         self.servers, self.reboots, self.lookups = {}, [], 0
         self.neutron, self.cinder, self.requests = FakeNeutron(), FakeCinder(), []
-        self.hosts = {"a", "one without an agent"}
+        self.hosts, self.full_hosts = {"a", "one without an agent"}, set()
+        self.glance, self.keystone = FakeGlance(), mock.Mock(**{"delegate.return_value": "trust"})
 
     def add(self, **values):
         added = server(**values)
@@ -128,6 +147,12 @@ class FakeNova(Nova):
     def usable_hosts(self):
         return self.hosts
 
+    def hosts_with_room(self, sizes):
+        return self.hosts - self.full_hosts
+
+    def missing_for_volumes(self):
+        return ""
+
     def flavor_sizes(self, tenant, flavor_id):
         return SIZES
 
@@ -135,11 +160,11 @@ class FakeNova(Nova):
         self.requests.append(request)
         return self.add(host=request.get("host"), status="BUILD", task="spawning")
 
-    def hard_reboot(self, server_id):
+    def hard_reboot(self, server_id, tenant=None):
         self.reboots.append(server_id)
         self.change(server_id, task="rebooting_hard")
 
-    def delete_server(self, server_id):
+    def delete_server(self, server_id, tenant=None):
         del self.servers[server_id]
 
 

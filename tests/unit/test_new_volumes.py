@@ -1,9 +1,11 @@
 """A new server's volumes and its host, against fakes of Cinder and Nova."""
 
 import dataclasses
+from unittest import mock
 
-from consnap_agent.service.refusals import Conflict, Forbidden, Invalid
-from consnap_agent.units import GIB, MINUTE
+from consnap_agent.service.refusals import Conflict, Forbidden, Invalid, Unavailable
+from consnap_agent.service.transfer import channel
+from consnap_agent.units import GIB, MINUTE, SECOND
 from tests.unit.cloud_fakes import ALICE, HARDWARE, RestoreTest
 
 WISHES = {"name": "copy", "makes_volumes": True, "volume_type": "fast"}
@@ -90,5 +92,60 @@ class PlacementTest(RestoreTest):
         for _ in range(10):
             self.start({"name": "copy"})
         self.assertEqual({request["host"] for request in self.nova.requests}, {"a"})
+        self.nova.full_hosts = {"a"}
+        self.assertRaisesRegex(Conflict, "has room", self.start, {"name": "copy"})
         self.nova.hosts.remove("a")
         self.assertRaisesRegex(Conflict, "takes new servers", self.start, {"name": "copy"})
+
+    def test_a_host_that_can_fetch_the_point_counts_too(self):
+        for host, pool in (("a", "pool"), ("b", "another")):
+            self.report(host, pool, abilities={"transfer": True})
+        self.nova.hosts.add("b")
+        self.start({"name": "copy"})
+        self.nova.full_hosts = {"a"}
+        self.start({"name": "copy"})
+        self.nova.hosts = {"a", "b"}
+        self.start({"name": "copy"})
+        self.assertEqual([request.get("host") for request in self.nova.requests], ["a", "b", None])
+
+
+class DiskRestoreTest(RestoreTest):
+    def setUp(self):
+        super().setUp()
+        self.report(abilities={"transfer": True})
+        self.agents.answers["stores.find"]["hardware"] = HARDWARE | {"disk_sizes": {"vda": GIB}}
+        self.agents.answers["work.lend"] = {"token": "secret"}
+        self.fetch = self.enterContext(mock.patch.object(channel, "fetch"))
+
+    def start(self):
+        wishes = {"name": "disk", "disk": "vda"}
+        self.restore = self.restores.create(ALICE, self.protection["id"], 7, None, None, wishes)
+
+    def end(self, *uploads):
+        self.fetch.side_effect = uploads
+        self.start()
+        for _ in range(8):
+            self.report(abilities={"transfer": True})
+            found = self.step("unused", after=10 * SECOND)
+        self.assertEqual(self.nova.glance.images, {})
+        self.nova.keystone.revoke.assert_called_once_with("trust")
+        return found
+
+    def test_an_upload_that_breaks_off_is_begun_again(self):
+        done = self.end(Unavailable("it broke off"), [b"image"])
+        self.assertEqual((done["status"], done["reason"]), ("succeeded", ""))
+        self.assertEqual([done["volume_id"]], list(self.nova.cinder.by_id))
+
+    def test_but_not_for_ever(self):
+        failed = self.end(*[Unavailable("it broke off")] * 3)
+        self.assertEqual((failed["status"], failed["reason"]), ("failed", "it broke off"))
+
+    def test_damage_ends_it_at_once(self):
+        self.assertEqual(self.end(Conflict("it is damaged"))["reason"], "it is damaged")
+        self.assertEqual(self.nova.cinder.by_id, {})
+
+    def test_a_project_has_only_a_few_under_way(self):
+        for _ in range(4):
+            self.start()
+        self.assertRaisesRegex(Forbidden, "4 disks of the project", self.start)
+        self.nova.keystone.revoke.assert_called_once_with("trust")

@@ -18,6 +18,11 @@ def _range(call: Call) -> dict[str, Any]:
     return {"since": since, "until": until}
 
 
+def _ways(call: Call, default: bool) -> dict[str, Any]:
+    is_known = call.is_at_least("1.1", call.query, "restorable")
+    return {"restorable": True} if is_known and call.query.get("restorable", default) else {}
+
+
 def _pin(call: Call, default: bool) -> dict[str, Any]:
     given = call.body["point"]
     name = typed.name("name", given["name"]) if "name" in given else None
@@ -31,10 +36,8 @@ def _pin(call: Call, default: bool) -> dict[str, Any]:
 @resource.route(f"GET {_PROTECTION}/points", rules.READER, query=schemas.INDEX, reply=schemas.PAGE)
 def index(call: Call, protection_id: str) -> dict[str, Any]:
     """List points, oldest first, from `since` up to but not including `until`."""
-    only_pinned = call.query.get("pinned", False)
-    return call.page(
-        "points", start=0, protection_id=protection_id, only_pinned=only_pinned, **_range(call)
-    )
+    query = _range(call) | _ways(call, False) | {"only_pinned": call.query.get("pinned", False)}
+    return call.page("points", start=0, protection_id=protection_id, **query)
 
 
 @resource.route(
@@ -45,10 +48,13 @@ def create(call: Call, protection_id: str) -> dict[str, Any]:
     return {"point": call.ask("points.create", protection_id=protection_id, **_pin(call, False))}
 
 
-@resource.route(f"GET {_PROTECTION}/points/{{point_id}}", rules.READER, reply=schemas.ONE)
+@resource.route(
+    f"GET {_PROTECTION}/points/{{point_id}}", rules.READER, query=schemas.SHOW, reply=schemas.ONE
+)
 def show(call: Call, protection_id: str, point_id: int) -> dict[str, Any]:
-    """Show a point."""
-    return {"point": call.ask("points.show", protection_id=protection_id, point_id=point_id)}
+    """Show a point, and how it can be restored."""
+    which: dict[str, Any] = {"protection_id": protection_id, "point_id": point_id}
+    return {"point": call.ask("points.show", **which, **_ways(call, True))}
 
 
 @resource.route(

@@ -21,7 +21,7 @@ def index(call: Call) -> dict[str, Any]:
 def create(call: Call) -> dict[str, Any]:
     """Protect a server, under the cloud's default policy unless another is given."""
     wanted = {"policy_id": None} | call.body["protection"]
-    return {"protection": call.ask("protections.create", **wanted)}
+    return {"protection": call.ask("protections.create", with_token=True, **wanted)}
 
 
 @resource.route("GET /v1/protections/{protection_id}", rules.READER, reply=schemas.ONE)
@@ -44,4 +44,4 @@ def update(call: Call, protection_id: str) -> dict[str, Any]:
 @resource.route("DELETE /v1/protections/{protection_id}", rules.MEMBER, status=202)
 def delete(call: Call, protection_id: str) -> None:
     """End a protection and delete all its points, pinned ones too."""
-    call.ask("protections.delete", protection_id=protection_id)
+    call.ask("protections.delete", with_token=True, protection_id=protection_id)

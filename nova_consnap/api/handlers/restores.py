@@ -3,7 +3,7 @@ from typing import Any
 
 from consnap_agent.service.refusals import Invalid
 from consnap_agent.units import MINUTE
-from nova_consnap.api import microversions, rules, typed
+from nova_consnap.api import rules, typed
 from nova_consnap.api.call import Call
 from nova_consnap.api.routing import Resource
 from nova_consnap.api.schemas import restores as schemas
@@ -11,10 +11,16 @@ from nova_consnap.api.schemas import restores as schemas
 resource = Resource("restores")
 
 
+def _shown(call: Call, restore: dict[str, Any]) -> dict[str, Any]:
+    hidden = () if call.is_at_least("1.1") else schemas.SINCE_1_1
+    return {name: value for name, value in restore.items() if name not in hidden}
+
+
 @resource.route("GET /v1/restores", rules.READER, query=schemas.INDEX, reply=schemas.PAGE)
 def index(call: Call) -> dict[str, Any]:
     """List restores, newest first."""
-    return call.page("restores", all_projects=call.all_projects(), **call.filters(*schemas.FILTERS))
+    page = call.page("restores", all_projects=call.all_projects(), **call.filters(*schemas.FILTERS))
+    return page | {"restores": [_shown(call, restore) for restore in page["restores"]]}
 
 
 @resource.route(
@@ -29,28 +35,33 @@ def create(call: Call) -> dict[str, Any]:
         raise Invalid(f"at: {wanted['at']!r} is in the future; check its time zone")
     if new_server:
         new_server["name"] = typed.name("name", new_server["name"])
-        if microversions.is_at_least(call.request, "1.1"):
+        if call.is_at_least("1.1", new_server, "volume_type"):
             new_server["makes_volumes"] = True
-        elif "volume_type" in new_server:
-            raise Invalid("volume_type: it is new in version 1.1 of the API; ask for that version")
+    more = {}
+    if call.is_at_least("1.1", wanted, "new_volume") and (new_volume := wanted.get("new_volume")):
+        if new_server:
+            raise Invalid("new_volume: a restore makes a server or a volume; give one of them")
+        more["new_volume"] = new_volume | {"name": typed.name("name", new_volume["name"])}
     restore = call.ask(
         "restores.create",
-        with_token=bool(new_server),
+        with_token=True,
         protection_id=wanted["protection_id"],
         point_id=wanted.get("point_id"),
         at=at,
         new_server=new_server,
+        **more,
     )
-    return {"restore": restore}
+    return {"restore": _shown(call, restore)}
 
 
 @resource.route("GET /v1/restores/{restore_id}", rules.READER, reply=schemas.ONE)
 def show(call: Call, restore_id: str) -> dict[str, Any]:
     """Show a restore and its progress."""
-    return {"restore": call.ask("restores.show", restore_id=restore_id)}
+    return {"restore": _shown(call, call.ask("restores.show", restore_id=restore_id))}
 
 
 @resource.route("POST /v1/restores/{restore_id}/undo", rules.MEMBER, status=202, reply=schemas.ONE)
 def undo(call: Call, restore_id: str) -> dict[str, Any]:
     """Begin a restore to how the server was just before this one."""
-    return {"restore": call.ask("restores.undo", restore_id=restore_id)}
+    restore = call.ask("restores.undo", with_token=True, restore_id=restore_id)
+    return {"restore": _shown(call, restore)}

@@ -38,6 +38,10 @@ def fields(properties: dict[str, Schema], *required: str) -> Schema:
     return schema | ({"required": list(required)} if required else {})
 
 
+def with_optional(schema: Schema, properties: dict[str, Schema]) -> Schema:
+    return schema | {"properties": schema["properties"] | properties}
+
+
 def named(name: str, schema: Schema) -> Schema:
     """The OpenAPI description gives it once, and refers to it."""
     return schema | {NAME_KEY: name}

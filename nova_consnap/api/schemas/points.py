@@ -19,6 +19,15 @@ _POINT = s.named(
         name=s.TEXT,
     ),
 )
+_WAY = s.record(
+    possible=s.described(s.nullable(s.BOOLEAN), "Null if a service does not answer"),
+    reason=s.described(s.TEXT, "Why not, and the remedy"),
+)
+_DISK = s.record(name=s.TEXT, size=s.BYTES, volume_id=s.nullable(s.TEXT))
+_RESTORABLE = s.record(in_place=_WAY, new_server=_WAY, new_volume=_WAY, disks=s.array(_DISK))
+_POINT = s.with_optional(
+    _POINT, {"restorable": s.described(_RESTORABLE, "As things stand now. Since 1.1")}
+)
 _RANGE = {"since": s.TYPED_TIME, "until": s.TYPED_TIME}
 _PIN = {
     "pinned": s.BOOLEAN,
@@ -28,6 +37,8 @@ _PIN = {
 ONE = s.record(point=_POINT)
 PAGE = s.page("points", _POINT)
 INDEX = s.paging(s.COUNT) | _RANGE | {"pinned": s.described(s.BOOLEAN, "If true, only those")}
+INDEX |= {"restorable": s.described(s.BOOLEAN, "If true, each has that field. Since 1.1")}
+SHOW = {"restorable": s.described(s.BOOLEAN, "If false, that field is left out. Since 1.1")}
 CREATE = s.record(point=s.fields(_PIN))
 UPDATE = s.record(point=s.changes(_PIN))
 

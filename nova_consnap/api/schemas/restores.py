@@ -30,6 +30,11 @@ _RESTORE = s.named(
         finished_at=s.nullable(s.MOMENT),
     ),
 )
+SINCE_1_1 = {
+    "disk": s.described(s.nullable(s.TEXT), "The one disk that it restores. Since 1.1"),
+    "volume_id": s.described(s.nullable(s.UUID), "That disk's new volume. Since 1.1"),
+}
+_RESTORE = s.with_optional(_RESTORE, SINCE_1_1)
 _GROUPS = s.array(s.UUID, maxItems=100)
 _NETWORK = s.fields(
     {
@@ -62,12 +67,21 @@ _NEW_SERVER = s.fields(
     },
     "name",
 )
+_NEW_VOLUME = s.fields(
+    {
+        "name": s.NAME,
+        "disk": s.described(s.NAME, "Its name in the point, such as vdb, or its volume's id"),
+        "volume_type": s.described(s.NAME, "A name or an id; by default the old volume's"),
+    },
+    *("name", "disk"),
+)
 _REQUEST = s.fields(
     {
         "protection_id": s.UUID,
         "point_id": s.COUNT,
         "at": s.TYPED_TIME,
         "new_server": s.described(_NEW_SERVER, "Without it, the server is restored in place"),
+        "new_volume": s.described(_NEW_VOLUME, "Restores one disk, and no server. Since 1.1"),
     },
     "protection_id",
 ) | {"oneOf": [{"required": ["point_id"]}, {"required": ["at"]}], "title": "either point_id or at"}

@@ -13,6 +13,7 @@ _SERVICE = s.named(
                 "libvirt": s.BOOLEAN,
                 "userfaultfd": s.BOOLEAN,
                 "driver": s.described(s.BOOLEAN, "Whether Nova has ConSnap's driver, in order"),
+                "transfer": s.described(s.BOOLEAN, "Whether it sends and fetches points"),
             },
             *("engine", "libvirt", "userfaultfd"),
         ),

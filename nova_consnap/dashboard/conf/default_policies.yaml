@@ -88,7 +88,7 @@
   - project
 - name: consnap:points:show
   check_str: rule:project_reader_or_admin
-  description: Show a point.
+  description: Show a point, and how it can be restored.
   scope_types:
   - project
 - name: consnap:points:update

@@ -81,12 +81,14 @@ class Protect(dialogs.Dialog):
 class OfProtection(dialogs.Dialog):
     """About a protection, and one of its points if the address names one."""
 
+    needs_ways = False
+
     def load(self) -> Document:
         self.id = str(self.kwargs["protection_id"])
         self.points = self.client.points(self.id)
         found: Document = {"protection": self.client.protections.get(self.id)}
         if "point_id" in self.kwargs:
-            point = self.points.get(self.kwargs["point_id"])
+            point = self.points.get(self.kwargs["point_id"], restorable=self.needs_ways)
             found |= {"point": point, "instant": display.moment(point["taken_at"], "exact")}
         return found
 

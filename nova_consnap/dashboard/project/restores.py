@@ -2,9 +2,9 @@
 
 from django.utils.translation import gettext_lazy as _
 from horizon import exceptions, forms
-from openstack_dashboard.api import neutron, nova
+from openstack_dashboard.api import cinder, neutron, nova
 
-from consnap_agent.units import GIB, MIB
+from consnap_agent.units import GIB, MIB, format_size
 from nova_consnap.dashboard import api, dialogs, display
 from nova_consnap.dashboard.project import actions
 from nova_consnap.dashboard.project.protections import OfProtection
@@ -105,3 +105,38 @@ class AsNewServer(_Restore):
             protection_id=self.id, point_id=self.kwargs["point_id"], new_server=wishes
         )
         return api.sentence(restore["reason"])
+
+
+class NewVolumeForm(dialogs.Form):
+    disk = forms.ChoiceField(label=_("Disk"))
+    name = forms.CharField(label=_("Name of the New Volume"), max_length=255)
+    volume_type = forms.ChoiceField(label=_("Type"), required=False)
+
+
+class AsNewVolume(_Restore):
+    form_class, explanation, needs_ways = NewVolumeForm, "restore_disk", True
+    page_title, submit_label = _("Restore Disk as Volume"), _("Create Volume")
+
+    def get_form(self, form_class: type[dialogs.Form] | None = None) -> dialogs.Form:
+        form: dialogs.Form = super().get_form(form_class)
+        form.fields["disk"].choices = [
+            (disk["name"], f"{disk['name']}, {format_size(disk['size'])}")
+            for disk in self.loaded["point"].get("restorable", {}).get("disks", ())
+        ]
+        try:
+            types = [(each.id, each.name) for each in cinder.volume_type_list(self.request)]
+        except Exception:
+            types = []
+            exceptions.handle(self.request, _("Unable to list volume types."))
+        form.fields["volume_type"].choices = [("", _("The old volume's, or the default")), *types]
+        return form
+
+    def get_initial(self) -> Document:
+        return {"name": f"{self.loaded['protection']['name'][:246]}-restored"}
+
+    def act(self, data: Document) -> str:
+        wishes = {name: value for name, value in data.items() if value}
+        self.client.restores.create(
+            protection_id=self.id, point_id=self.kwargs["point_id"], new_volume=wishes
+        )
+        return ""

@@ -89,6 +89,8 @@ class PoliciesTab(listing.TableTab):
 
 
 def _kind(restore: Document) -> str:
+    if restore.get("disk"):
+        return str(_("New volume from %s") % restore["disk"])
     if not restore["in_place"]:
         if restore["status"] == "failed" or not restore["server_id"]:
             return str(_("New server"))

@@ -9,6 +9,7 @@ from django.http import HttpRequest
 from django.template.loader import render_to_string
 from django.utils.translation import gettext_lazy as _
 from horizon import views
+from openstack_dashboard.api import cinder
 
 from consnap_agent import times
 from consnap_agent.errors import InvalidValue
@@ -21,6 +22,7 @@ from nova_consnap.osc.client import Client, Document
 # Up to so many points in a span are sent one by one.
 _SINGLE_POINTS = 900
 _RESTORES = 100
+_ACTIONS = {"in_place": "restore", "new_server": "restore-new", "new_volume": "restore-disk"}
 
 
 def context(request: HttpRequest, protection: Document) -> Document:
@@ -28,6 +30,7 @@ def context(request: HttpRequest, protection: Document) -> Document:
     return {
         "protection": protection,
         "may_restore": api.may(request, "restores:create"),
+        "has_volumes": cinder.is_volume_service_enabled(request),
         "may_pin": api.may(request, "points:update"),
     }
 
@@ -92,6 +95,20 @@ class Span(_OfProtection):
         return span
 
 
+class Ways(_OfProtection):
+    """For each of a point's buttons that cannot work now, the reason."""
+
+    def answer(self, client: Client, query: Document) -> Document:
+        ways = client.points(self.id).get(self.kwargs["point_id"]).get("restorable", {})
+        return {
+            "refused": {
+                action: api.sentence(ways[name]["reason"])
+                for name, action in _ACTIONS.items()
+                if name in ways and ways[name]["possible"] is False
+            }
+        }
+
+
 def _zone(name: str) -> zoneinfo.ZoneInfo:
     try:
         return zoneinfo.ZoneInfo(name)
@@ -109,7 +126,7 @@ class Pick(_OfProtection):
         until = times.format_time(max(instant - instant % MILLISECOND, MILLISECOND))
         span = client.timeline(self.id, since=times.format_time(0), until=until, buckets=1)
         last = span["buckets"][0]["last_point_id"]
-        return None if last is None else client.points(self.id).get(last)
+        return None if last is None else client.points(self.id).get(last, restorable=False)
 
     def _first_after(self, client: Client, point_id: object) -> Document | None:
         return next(client.points(self.id).list(marker=point_id, limit=1), None)
@@ -118,7 +135,7 @@ class Pick(_OfProtection):
         if "id" in query:
             if not query["id"].isdecimal():
                 raise InvalidValue(_("a point's id is a number"))
-            return {"point": client.points(self.id).get(query["id"])}
+            return {"point": client.points(self.id).get(query["id"], restorable=False)}
         if "after" in query:
             return {"point": self._first_after(client, query["after"])}
         now, zone = time.time_ns(), _zone(query.get("zone", "UTC"))

@@ -29,6 +29,8 @@ _VIEWS: dict[str, tuple[str, Any]] = {
     "unpin": (f"{_POINT}/unpin/", protections.Unpin),
     "restore": (f"{_POINT}/restore/", restores.InPlace),
     "restore_new": (f"{_POINT}/restore-new/", restores.AsNewServer),
+    "restore_disk": (f"{_POINT}/restore-disk/", restores.AsNewVolume),
+    "ways": (f"{_POINT}/ways/", timeline.Ways),
     "undo": ("restores/<uuid:restore_id>/undo/", restores.Undo),
     "timeline": (f"{_PROTECTION}/", timeline.Page),
     "state": (f"{_PROTECTION}/state/", timeline.State),

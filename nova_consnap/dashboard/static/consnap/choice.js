@@ -3,6 +3,8 @@
   'use strict';
 
   const {format} = consnap;
+  // Asking costs calls to Nova, so it waits until the user has settled, and is seldom repeated.
+  const SETTLING_MS = 300, FRESH_MS = 10e3;
 
   class Choice {
     constructor(parts, history) {
@@ -32,7 +34,39 @@
       ].filter(Boolean).join(' · ');
     }
 
+    showRefused(refused) {
+      const lines = [];
+      for (const link of this.parts.actions.children) {
+        const reason = refused[link.dataset.action];
+        link.classList.toggle('consnap-unfit', Boolean(reason));
+        if (reason) {
+          lines.push(document.createElement('li'));
+          lines.at(-1).textContent = interpolate(gettext('%s is not possible now. %s'), [link.textContent, reason]);
+        }
+      }
+      this.parts.refused.replaceChildren(...lines);
+    }
+
+    askForWays(id) {
+      if (id === this.asked?.id && Date.now() < this.asked.at + FRESH_MS) {
+        return;
+      }
+      if (id !== this.asked?.id) {
+        this.showRefused({});
+      }
+      const asked = this.asked = {id: id, at: Date.now()};
+      setTimeout(async () => {
+        const url = this.history.url + 'points/' + id + '/ways/';
+        // Without an answer, the restore itself gives the reason.
+        const found = asked === this.asked && await consnap.ask(url, {}).catch(() => null);
+        if (found && asked === this.asked) {
+          this.showRefused(found.refused);
+        }
+      }, SETTLING_MS);
+    }
+
     show(point) {
+      this.askForWays(point.id);
       const {instant, facts, actions, chart} = this.parts;
       instant.textContent = format.zoned(point.at);
       facts.textContent = this.facts(point);
