@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from benchmarks import (
+    cephfs,
     contention,
     control,
     database,
@@ -54,6 +55,7 @@ PARTS = {
     "unpatched": unpatched.run,
     "fleet": fleet.run,
     "control": control.run,
+    "cephfs": cephfs.run,
     "timeline": timeline.run,
     "scale": large_stores.run_scale,
     "chain": large_stores.run_chain,

@@ -11,7 +11,7 @@ from pathlib import Path
 from tests.guest.vm import ROOT
 
 
-def measure_inside(folder: Path, module: str) -> object:
+def measure_inside(folder: Path, module: str, *up_options: str) -> object:
     """Run `module` there, and return what it gives to `report`."""
 
     def cloud(*arguments: object) -> None:
@@ -22,7 +22,7 @@ def measure_inside(folder: Path, module: str) -> object:
     environment = os.environ | {"CONSNAP_CLOUD": str(folder / "cloud")}
     with contextlib.ExitStack() as stack:
         stack.callback(cloud, "down")
-        cloud("up")
+        cloud("up", *up_options)
         cloud("run", sys.executable, "-m", module, folder / "results")
     return json.loads((folder / "results").read_text())
 

@@ -5,7 +5,7 @@ set -euo pipefail
 usage() {
     cat >&2 <<END
 Usage: cloud.sh up               start a new cloud, installing what it needs
-       cloud.sh up --ceph        the same with Cinder, and all images and disks in Ceph
+       cloud.sh up --ceph        the same with Cinder and Barbican, and all images and disks in Ceph
        cloud.sh down             end the cloud and remove its state
        cloud.sh run COMMAND...   run a command inside, such as: openstack server list
        cloud.sh start NAME...    start services, and wait until they answer
@@ -55,6 +55,8 @@ PATH=$PATH:/usr/sbin:/sbin
 . "$PARTS/ceph.sh"
 # shellcheck source=tools/cloud/cinder.sh
 . "$PARTS/cinder.sh"
+# shellcheck source=tools/cloud/barbican.sh
+. "$PARTS/barbican.sh"
 # shellcheck source=tools/cloud/neutron.sh
 . "$PARTS/neutron.sh"
 # shellcheck source=tools/cloud/libvirt.sh
@@ -154,7 +156,8 @@ boot() {
     done
     if has_ceph; then
         echo "Starting Ceph" >&2
-        cinder=(cinder-api cinder-scheduler cinder-volume)
+        cinder=(cinder-api cinder-scheduler cinder-volume barbican)
+        configure_barbican
         configure_ceph
         start_ceph &
         ceph_job=$!

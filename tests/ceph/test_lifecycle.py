@@ -1,5 +1,7 @@
 """Protection follows a server in Ceph through what Nova and Cinder do to it."""
 
+import time
+
 import pytest
 
 from consnap_agent.store.verify import verify
@@ -64,15 +66,15 @@ def test_a_volume_that_has_grown_is_restored_and_the_undo_has_all_of_it(alice, o
     one.server.act("os-stop", then="SHUTOFF")
     assert alice.restore(one.protection, one.good)["method"] == "cold"
     one.server.wait().assert_at_work(one.pids)
+    with one.server.shell() as guest:
+        assert guest.run("cat /sys/block/vdb/size") == str(2**21)
     one.server.act("reboot", {"type": "HARD"})
     assert [volumes.read(one.server, "vdb", place) for place in (8, 1500)] == ["kept", ""]
     comes_back(alice, one)
 
 
-def test_live_migration(alice, admin, one):
-    before = one.server.host
-    one.server.act("os-migrateLive", {"host": None, "block_migration": "auto"}, by=admin)
-    assert one.server.host != before
+def test_live_migration(alice, one):
+    one.server.live_migrate()
     points_go_on(alice, one)
     is_damaged_and_comes_back(alice, one)
 
@@ -98,6 +100,40 @@ def test_while_ceph_is_down_the_guest_runs_and_the_status_tells(alice, one):
     one.server.damage()
     alice.restore(one.protection, after)
     one.server.assert_at_work(one.pids)
+
+
+def test_ceph_down_while_a_rewind_writes_only_holds_it_up(alice, tenancy):
+    slow = volumes.new_type(write_bytes_sec=str(2**20))["id"]
+    server = tenancy.server().wait()
+    data = Volume.create(alice, volume_type=slow).attach(server)
+    one, places = tenancy.protected(server), range(8, 16)
+
+    def fill(word):
+        with server.shell() as guest:
+            guest.run(
+                f"(yes {word} || true) | "
+                "dd of=/dev/vdb bs=1M seek=8 count=8 iflag=fullblock conv=fsync"
+            )
+        return alice.point_now(one.protection, pinned=True)
+
+    def in_ceph():
+        image, copy = f"rbd:volumes/volume-{data.id}", rig.STATE / "volume.raw"
+        rig.run("qemu-img", "dd", "-O", "raw", f"if={image}", f"of={copy}", "bs=1M", "count=16")
+        return {copy.read_bytes()[place * 2**20 :][:3] for place in places}
+
+    good, _ = fill("old"), fill("new")
+    restore = alice.api.restores.create(protection_id=one.protection["id"], point_id=good["id"])
+    assert rig.wait_for(lambda: b"old" in (found := in_ceph()) and found, "bytes") != {b"old"}
+    rig.services("kill", "ceph-osd")
+    try:
+        time.sleep(15)
+        now = alice.api.restores.get(restore["id"])
+        assert (now["status"], now["disks"]) == ("running", "mixed"), now
+    finally:
+        rig.services("start", "ceph-osd")
+    done = alice.wait_for_restore(restore)
+    assert (done["status"], in_ceph()) == ("succeeded", {b"old"}), done
+    server.wait().assert_at_work(one.pids)
 
 
 def test_evacuation(alice, admin, one):

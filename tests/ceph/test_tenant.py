@@ -145,11 +145,7 @@ def test_ceph_down_at_the_start_of_a_restore_leaves_nothing(alice, one):
         assert "Cinder has not made the volumes" in reason
 
 
-def test_the_scheduler_passes_over_a_disabled_host(alice, admin, one, tenancy):
-    host = one.server.host
-    (service,) = admin.call("compute", "GET", f"/os-services?host={host}")["services"]
-    path = f"/os-services/{service['id']}"
-    admin.call("compute", "PUT", path, {"status": "disabled"})
-    tenancy.stack.callback(admin.call, "compute", "PUT", path, {"status": "enabled"})
+def test_the_scheduler_passes_over_a_disabled_host(alice, one, tenancy):
+    tenancy.stack.enter_context(rig.disabled(host := one.server.host))
     done = alice.restore(one.protection, one.good, new_server=order(one)["new_server"])
     assert tenancy.adopt(done["server_id"]).host != host

@@ -63,13 +63,13 @@ class Tenancy:
         with contextlib.suppress(ApiError):
             self.user.api.protections.delete(protection["id"])
 
-    def protected(self, server=None, disk="vda", **policy):
+    def protected(self, server=None, disk="vda", status="protecting", **policy):
         """A server at work, with its first point."""
         server = (server or self.server()).wait()
         pids, policy_id = server.start_work(disk), self.policy(**policy)["id"]
         protection = self.user.api.protections.create(server_id=server.id, policy_id=policy_id)
         self.stack.callback(self.forget, protection)
-        return Protected(server, self.user.wait_for_status(protection, "protecting"), pids)
+        return Protected(server, self.user.wait_for_status(protection, status), pids)
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import tty
+from datetime import UTC, datetime
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -17,7 +18,9 @@ import jsonschema
 import yaml
 from keystoneauth1.identity import v3
 from keystoneauth1.session import Session
+from oslo_config import cfg
 
+from consnap_agent.service import messages, rpc
 from nova_consnap.api import openapi
 from nova_consnap.osc.client import SERVICE_TYPE, ApiError, Client
 from tests.functional import rig
@@ -25,6 +28,9 @@ from tests.guest.vm import ROOT, Guest
 
 STATE = Path(os.environ.get("CONSNAP_CLOUD", "/nonexistent"))
 PATIENCE = 240
+HOSTS = "compute1", "compute2"
+# The last is compute1's now.
+_pools = ["stores"]
 
 
 def wait_for(condition, what, patience=PATIENCE):
@@ -71,8 +77,8 @@ def pid_of(name):
     return int((STATE / "pid" / name).read_text())
 
 
-def store_path(protection, number=0, pool="stores"):
-    return STATE / pool / f"{protection['id']}.{number}/history"
+def store_path(protection, number=0, pool=None):
+    return STATE / (pool or _pools[-1]) / f"{protection['id']}.{number}/history"
 
 
 def stored_points(protection):
@@ -206,6 +212,75 @@ def wait_until_nova_misses(host):
     wait_for(is_down, "Nova to miss the host")
 
 
+@contextlib.contextmanager
+def disabled(host):
+    (service,) = admin().call("compute", "GET", f"/os-services?host={host}")["services"]
+    path = f"/os-services/{service['id']}"
+    admin().call("compute", "PUT", path, {"status": "disabled"})
+    try:
+        yield
+    finally:
+        admin().call("compute", "PUT", path, {"status": "enabled"})
+
+
+@contextlib.contextmanager
+def agents_set(lines_by_host):
+    """Run these hosts' agents with more lines in [agent]."""
+    names, name = [f"consnap-agent{host[-1]}" for host in lines_by_host], f"t{time.time_ns()}.conf"
+    paths = [STATE / f"etc/{agent}.conf.d" / name for agent in names]
+
+    def restart():
+        services("stop", *names)
+        since = datetime.now(UTC)
+        services("start", *names)
+        wait_for(
+            lambda: all(
+                datetime.fromisoformat(each["seen_at"]) > since
+                for each in admin().api.services.list()
+            ),
+            "the agents' reports",
+        )
+
+    for path, lines in zip(paths, lines_by_host.values(), strict=True):
+        path.write_text(f"[agent]\n{lines}\n")
+    try:
+        restart()
+        yield
+    finally:
+        for path in paths:
+            path.unlink()
+        restart()
+
+
+@contextlib.contextmanager
+def pools(*folders):
+    """Give the hosts these pools, which are under the cloud's folder."""
+    lines, owner = {}, (STATE / "stores").stat()
+    for host, folder in zip(HOSTS, folders, strict=True):
+        (STATE / folder).mkdir(0o700, exist_ok=True)
+        os.chown(STATE / folder, owner.st_uid, owner.st_gid)
+        state_dir = STATE / "host/consnap" / folder.replace("/", "-")
+        lines[host] = f"store_root = {STATE / folder}\nstate_dir = {state_dir}"
+    _pools.append(folders[0])
+    try:
+        with agents_set(lines):
+            yield
+    finally:
+        _pools.pop()
+
+
+def ask_agent(host, method, **arguments):
+    """As a controller does."""
+    conf = cfg.ConfigOpts()
+    conf(["--config-file", str(STATE / "etc/consnap.conf")])
+    transport = rpc.transport(conf)
+    try:
+        client = rpc.Client(transport, messages.AGENT_TOPIC, "the agent", 30)
+        return client.call(None, method, arguments, server=host)
+    finally:
+        transport.cleanup()
+
+
 class _Terminal:
     """A pty that a Guest can use like a socket."""
 
@@ -269,6 +344,13 @@ class Server:
         self.wait(then)
         actions = admin().call("compute", "GET", f"/servers/{self.id}/os-instance-actions")
         assert not actions["instanceActions"][0]["message"], actions
+
+    def live_migrate(self):
+        """Return the host that it has left."""
+        before = self.host
+        self.act("os-migrateLive", {"host": None, "block_migration": "auto"}, by=admin())
+        assert self.host != before
+        return before
 
     def delete(self):
         if self.exists():

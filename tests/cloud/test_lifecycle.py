@@ -123,10 +123,8 @@ def test_changed_devices_make_a_running_server_restore_cold_with_an_exact_undo(a
     comes_back(alice, one)
 
 
-def test_live_migration(alice, admin, one):
-    before = one.server.host
-    one.server.act("os-migrateLive", {"host": None, "block_migration": "auto"}, by=admin)
-    assert one.server.host != before
+def test_live_migration(alice, one):
+    one.server.live_migrate()
     points_go_on(alice, one)
     one.server.damage()
     comes_back(alice, one)

@@ -52,9 +52,9 @@ def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, t
         pids, policy = server.start_work(), tenancy.policy(interval="1s")
         protection = alice.api.protections.create(server_id=server.id, policy_id=policy["id"])
         tenancy.stack.callback(tenancy.forget, protection)
-        reason = alice.wait_for_status(protection, "blocked")["reason"]
-        assert "too short an interval for the stock engine" in reason
-        assert "give 10s or more; a hard reboot" in reason
+        behind = alice.wait_for_status(protection, "behind")
+        assert behind["reason"].startswith("points come every 10 s, for the stock engine")
+        assert (behind["cause"], bool(behind["newest_at"])) == ("interval_too_short", True)
 
         alice.api.policies.update(policy["id"], interval="10s")
         assert alice.wait_for_status(protection, "protecting")["engine"] == "stock"

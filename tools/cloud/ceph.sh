@@ -1,11 +1,13 @@
 # shellcheck shell=bash
 # Ceph with cephx, for `up --ceph`: a monitor, a manager and one OSD in a file.
+# CephFS is there once `ceph-mds` is started, and each `ceph-fuse` mounts it for one party.
 
 CEPH=$CONSNAP_CLOUD/ceph
 CEPH_FSID=c0c5c0c5-0000-4000-8000-000000000001
 # The libvirt secret that holds the key of client.cinder, which Nova uses too
 CEPH_SECRET=c0c5c0c5-0000-4000-8000-000000000002
 CEPH_OSD=c0c5c0c5-0000-4000-8000-000000000003
+CEPHFS=$CONSNAP_CLOUD/cephfs
 CEPH_POOLS=(images volumes vms)
 
 has_ceph() {
@@ -25,7 +27,7 @@ add_ceph_key() {
 
 configure_ceph() {
     local n pools
-    mkdir "$ETC/ceph" "$CEPH"/{mon,mgr,osd,no-modules}
+    mkdir "$ETC/ceph" "$CEPH"/{mon,mgr,mds,osd,no-modules} "$CEPHFS"
     mount --bind "$ETC/ceph" /etc/ceph
     for n in "${HOSTS[@]}"; do
         on_host "$n" mount --bind "$ETC/ceph" /etc/ceph
@@ -56,6 +58,10 @@ keyring = /etc/ceph/ceph.mgr.a.keyring
 mgr_module_path = $CEPH/no-modules
 mgr_stats_period = 2
 
+[mds]
+mds_data = $CEPH/mds
+keyring = /etc/ceph/ceph.mds.a.keyring
+
 [osd]
 osd_data = $CEPH/osd
 keyring = /etc/ceph/ceph.osd.0.keyring
@@ -67,7 +73,9 @@ END
     add_ceph_key mon. mon "allow *"
     add_ceph_key mgr.a mon "allow profile mgr" osd "allow *"
     add_ceph_key osd.0 mon "allow profile osd" mgr "allow profile osd" osd "allow *"
-    add_ceph_key client.admin mon "allow *" mgr "allow *" osd "allow *"
+    add_ceph_key mds.a mon "allow profile mds" mgr "allow profile mds" osd "allow *" mds allow
+    add_ceph_key client.admin mon "allow *" mgr "allow *" osd "allow *" mds "allow *"
+    add_ceph_key client.consnap mon "allow r" mds "allow rw" osd "allow rw pool=fs-data"
     add_ceph_key client.glance mon "profile rbd" osd "profile rbd pool=images"
     add_ceph_key client.cinder mon "profile rbd" osd "${pools%,}"
 }
@@ -119,4 +127,33 @@ service_ceph_osd() {
 
 ready_ceph_osd() {
     timeout 10 rbd list "${CEPH_POOLS[-1]}"
+}
+
+service_ceph_mds() {
+    if [[ $(ceph fs ls) != *consnap* ]]; then
+        ceph osd pool create fs-metadata 4
+        ceph osd pool create fs-data 4
+        ceph fs new consnap fs-metadata fs-data
+    fi
+    exec ceph-mds -d --id a
+}
+
+ready_ceph_mds() {
+    [[ $(timeout 10 ceph mds stat) == *up:active* ]]
+}
+
+# on_party [HOST] -- COMMAND...: without a host, on the controller.
+on_party() {
+    if [[ $1 == -- ]]; then "${@:2}"; else on_host "$1" "${@:3}"; fi
+}
+
+service_ceph_fuse() {
+    local mount=(ceph-fuse -d --id consnap "$CEPHFS")
+    on_party "$@" -- umount --lazy "$CEPHFS" 2>/dev/null || true
+    (($#)) || exec "${mount[@]}"
+    exec on_host "$1" "${mount[@]}"
+}
+
+ready_ceph_fuse() {
+    on_party "$@" -- mountpoint --quiet "$CEPHFS"
 }

@@ -74,6 +74,7 @@ END
     for n in "${HOSTS[@]}"; do
         folder=$CONSNAP_CLOUD/compute$n
         mkdir "$ETC/consnap-agent$n.conf.d"
+        iniset "$ETC/consnap-agent$n.conf.d/host.conf" agent transfer_address "$(host_address "$n")"
         consnap_make_agent_folders $CONSNAP_UID root "$stores" "$folder"/consnap \
             "$folder$CONSNAP_HANDOVER"
         for file in passwd group sudoers; do

@@ -72,5 +72,6 @@ fill_keystone() {
     step populate populate users
     add_to_catalog placement placement "$PLACEMENT_URL" glance image "$GLANCE_URL" \
         neutron network "$NEUTRON_URL" nova compute "$NOVA_URL"
-    ! has_ceph || add_to_catalog cinder block-storage "$CINDER_URL/%(project_id)s"
+    ! has_ceph || add_to_catalog cinder block-storage "$CINDER_URL/%(project_id)s" \
+        barbican key-manager "$BARBICAN_URL"
 }

@@ -9,6 +9,10 @@ configure_libvirt() {
             mkdir -p "$folder$path"
             on_host "$n" mount --bind "$folder$path" "$path"
         done
+        for path in /var/{lib/swtpm-localca,log/swtpm}; do
+            install -d -o tss "$folder$path"
+            [[ ! -d $path ]] || on_host "$n" mount --bind "$folder$path" "$path"
+        done
         # If root can open /dev/kvm and QEMU's user cannot, libvirt never trusts what it has
         # learnt of QEMU, and each boot takes 15 s more. The guests do not use KVM.
         if [[ -e /dev/kvm ]]; then
@@ -32,6 +36,8 @@ group = "libvirt-qemu"
 cgroup_controllers = []
 namespaces = []
 security_driver = "none"
+swtpm_user = "tss"
+swtpm_group = "tss"
 END
     done
 }

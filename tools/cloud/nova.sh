@@ -100,6 +100,12 @@ rbd_secret_uuid = $CEPH_SECRET
 snapshot_image_format = raw
 hw_disk_discard = unmap
 disk_cachemodes = network=writeback
+swtpm_enabled = true
+swtpm_user = tss
+swtpm_group = tss
+
+[barbican]
+auth_endpoint = $KEYSTONE_URL
 END
     cat >"$ETC/nova-controller.conf" <<END
 [DEFAULT]
