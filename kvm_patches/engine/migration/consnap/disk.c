@@ -206,7 +206,7 @@ static bool disks_attach(const ConsnapOptions *options, Error **errp)
     consnap_set_unshared(options->unshared);
     for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
         if (is_guest_disk(blk) && find_disk(blk) &&
-            !consnap_check_disk(blk, find_disk(blk)->region.name, errp)) {
+            !consnap_check_disk(blk, find_disk(blk)->name, errp)) {
             return false;
         }
     }
