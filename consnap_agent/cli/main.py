@@ -32,6 +32,12 @@ class _App(app.App):
             deferred_help=True,
         )
 
+    def run(self, argv: list[str]) -> int:
+        # cliff would take this option for the start of its own --debug.
+        if {"build-qemu", "--deb"} <= {argument.partition("=")[0] for argument in argv}:
+            self.parser.allow_abbrev = False
+        return super().run(argv)
+
     def interact(self) -> None:
         self.run(["help"])
 

@@ -92,7 +92,7 @@ def test_arguments_that_cannot_work(folder):
     assert "goes with --source" in rig.refusal("build-qemu", "--without", "spice")
     for name, cause in (("none", "there is no"), ("file", "is not QEMU's source")):
         assert cause in run(CONSNAP, "build-qemu", "--source", folder / name, status=1).stderr
-    assert "list of features" in run(CONSNAP, "build-qemu", "--without", "a;b", status=1).stderr
+    assert "list of features" in rig.refusal("build-qemu", "--without", "a;b")
 
 
 def test_the_package_installs_twice_and_is_purged_beside_the_operators_own_rules(folder):
