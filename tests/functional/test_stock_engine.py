@@ -14,6 +14,7 @@ import pytest
 from consnap_agent import conf, turns
 from consnap_agent.engines.stock import disks, jobs, ksm, migration
 from consnap_agent.engines.stock.engine import StockEngine
+from consnap_agent.engines.stock.snapshot import Abandoned
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore.transplant import transplant
 from tests.functional import oracle, rig
@@ -185,11 +186,11 @@ def test_a_stalled_store_and_a_full_spool_do_not_touch_the_guest(busy_vm, folder
 def network_disk(stack, folder, size):
     """Like RBD, it tells neither how much it holds nor, here, where its holes are."""
     image, socket = Disk.create(folder, "image", size).path, folder / "nbd"
-    options = f"driver=blkverify,raw.driver=file,raw.filename={image},test.filename={image}"
-    command = ["qemu-nbd", "--persistent", "--socket", socket, "--image-opts"]
-    server = subprocess.Popen(
-        [*command, f"{options},raw.locking=off,test.driver=raw,test.file.locking=off"]
+    twice = (
+        f"{name}.driver=file,{name}.filename={image},{name}.locking=off" for name in ("raw", "test")
     )
+    options = ",".join(["driver=blkverify", *twice])
+    server = subprocess.Popen(["qemu-nbd", "-t", "--socket", socket, "--image-opts", options])
     stack.callback(server.wait)
     stack.callback(server.kill)
     wait_for(socket.exists, "qemu-nbd")
@@ -206,11 +207,34 @@ def test_a_disk_of_unknown_fill_takes_room_only_for_its_data(new_vm, folder, sto
         image.write(b"data" * 100 * MIB)
     with rig.Session(vm, folder / "other", StockEngine, spool=str(spool)) as session:
         assert "No space left on device; make room in" in session.epoch().end.reason
-        vm.events.clear()
+        stops = vm.event_names().count("STOP")
         assert "cannot spool" in session.epoch().end.reason
-        assert "STOP" not in vm.event_names()
+        assert vm.event_names().count("STOP") == stops
     vm.run("dd if=/dev/zero of=/dev/vda bs=1M count=1 conv=fsync")
     vm.check()
+
+
+@pytest.mark.parametrize("engine", [StockEngine, rig.PreCopyEngine])
+def test_a_vast_disk_is_mirrored_ahead_and_the_guest_stays_on_it(busy_vm, store, engine):
+    def paths():
+        return [drive["inserted"]["file"] for drive in busy_vm.qmp("query-block")]
+
+    before = paths()
+
+    def given_up(monitor, attend):
+        wait_for(lambda: monitor.execute("query-jobs")[0]["status"] == "ready", "the mirror")
+        raise Abandoned("it is not wanted")
+
+    with (
+        mock.patch.object(disks, "_VAST_HOLES", -(2**30)),
+        rig.Session(busy_vm, store, engine) as one,
+    ):
+        with mock.patch.object(jobs, "finish_mirrors", given_up):
+            assert one.epoch().end.reason == "it is not wanted"
+        one.point()
+        one.assert_exact()
+    assert paths() == before and not busy_vm.qmp("query-jobs")
+    busy_vm.check()
 
 
 def test_pre_copy_leaves_little_for_the_pause_and_gives_up_a_long_one(new_vm, folder, store):

@@ -13,10 +13,12 @@ from consnap_agent.engines.stock.spool import Spool, SpoolFile
 from consnap_agent.formats import qcow2, qcow2_reader
 from consnap_agent.machine import CLUSTER_SIZE, EpochId, Region
 from consnap_agent.monitors.base import Monitor
-from consnap_agent.units import MIB
+from consnap_agent.units import GIB, MIB
 
 # For what the guest writes between the estimate and the instant
 _SLACK = 16 * MIB
+_VAST_HOLES = 32 * GIB
+_MIRROR_BUFFER = 64 * MIB
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +100,20 @@ class Backup:
             qcow2.ImageWriter(target.file, disk.region.size).finish()
             target.reserve(self._room_for(disk))
             target.open_as_image(f"{PREFIX}copy{index}", detect_zeroes=True)
+
+    def start_mirrors(self, epoch: EpochId) -> None:
+        """Get ahead with the vast, thin disks. `start` then copies only their changes from now.
+
+        A backup asks the storage about each MiB of a hole, and a mirror about a buffer's worth.
+        """
+        for index, disk in enumerate(self._disks):
+            if disk in self._whole and disk.region.size - disk.allocated > _VAST_HOLES:
+                name, self._since[disk] = f"{PREFIX}copy{index}", disk.bitmap(epoch)
+                bitmap = {"node": disk.node, "name": self._since[disk], "granularity": CLUSTER_SIZE}
+                self._monitor.execute("block-dirty-bitmap-add", bitmap)
+                job = {"job-id": name, "device": disk.node, "target": name, "auto-dismiss": False}
+                extent = {"sync": "full", "granularity": CLUSTER_SIZE, "buf-size": _MIRROR_BUFFER}
+                self._monitor.execute("blockdev-mirror", job | extent)
 
     def start(self, epoch: EpochId) -> None:
         """Freeze all disks at this instant. Called again, it brings the copies up to date."""

@@ -25,7 +25,8 @@ def finish(monitor: Monitor, attend: Callable[[], None] = lambda: None) -> None:
     failure = ""
     while jobs := _ours(monitor):
         for job in jobs:
-            if job["status"] == "ready":
+            # To complete a mirror would move the guest's disk to the spool.
+            if (job["type"], job["status"]) == ("commit", "ready"):
                 # It stays ready for a while after it has been told.
                 with contextlib.suppress(CommandError):
                     monitor.execute("job-complete", {"id": job["id"]})
@@ -39,10 +40,23 @@ def finish(monitor: Monitor, attend: Callable[[], None] = lambda: None) -> None:
         raise CommandError("GenericError", failure)
 
 
+def finish_mirrors(monitor: Monitor, attend: Callable[[], None]) -> None:
+    """End them once each has been level with its disk. Raises CommandError if one has failed."""
+    while True:
+        found = _ours(monitor)
+        if failures := [job["error"] for job in found if "error" in job]:
+            raise CommandError("GenericError", failures[0])
+        if all(job["status"] == "ready" for job in found):
+            break
+        attend()
+        time.sleep(_POLL_SECONDS * 10)
+    abandon(monitor)
+
+
 def abandon(monitor: Monitor) -> None:
-    """Backups are cancelled. A commit must end, or it would leave a disk on the spool."""
+    """Copies are cancelled. A commit must end, or it would leave a disk on the spool."""
     for job in _ours(monitor):
-        if job["type"] == "backup":
+        if job["type"] in ("backup", "mirror"):
             with contextlib.suppress(CommandError):
                 monitor.execute("job-cancel", {"id": job["id"]})
     with contextlib.suppress(CommandError):

@@ -95,6 +95,8 @@ class Snapshot:
             methods = (migration.PRE_COPY,)
         self._spool.check_room(self.room)
         self.backup.prepare(self._spool)
+        self.backup.start_mirrors(new_epoch())
+        jobs.finish_mirrors(self._monitor, self._attend)
         if (state := self._monitor.run_state()) != "running":
             frozen = self._of_stopped_guest(state)
         elif self._migration.borrow(methods) == migration.BACKGROUND:
