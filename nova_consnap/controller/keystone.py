@@ -25,7 +25,8 @@ class Keystone:
             "project_id": tenant.project_id,
             "roles": [{"name": role} for role in tenant.roles],
             "impersonation": True,
-            "expires_at": times.format_time(time.time_ns() + UNDO_PERIOD),
+            # Keystone takes no other way to write the zone.
+            "expires_at": times.format_time(time.time_ns() + UNDO_PERIOD).replace("+00:00", "Z"),
         }
         try:
             reply = self._request("POST", "/OS-TRUST/trusts", tenant=tenant, json={"trust": trust})

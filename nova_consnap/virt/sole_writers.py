@@ -10,7 +10,8 @@ from nova.volume import cinder
 
 from consnap_agent.service.nova_driver import marks
 
-_WITH_ATTACHMENTS = "3.44"
+# From 3.31 on, a tenant's filters depend on a file that the operator may have changed.
+_WITH_ATTACHMENTS = "3.27"
 
 
 def check(context: Any, connection_info: Any) -> None:
@@ -20,6 +21,8 @@ def check(context: Any, connection_info: Any) -> None:
     volume_id = connection_info.get("serial") or connection_info["data"]["volume_id"]
     client = cinder.cinderclient(context, _WITH_ATTACHMENTS, skip_version_check=True)
     metadata = client.volumes.get(volume_id).metadata
+    if not any(key.startswith(marks.sole_writer("")) for key in metadata):
+        return
     attachments = client.attachments.list(search_opts={"volume_id": volume_id, "all_tenants": 1})
     holders = {attachment.instance for attachment in attachments}
     for server_id in holders if len(holders) > 1 else ():

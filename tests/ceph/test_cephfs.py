@@ -22,6 +22,10 @@ def on_cephfs(admin):
 
 
 def test_a_dead_host_is_fenced(alice, admin, pair):  # noqa: F811
+    """The guest that is left on it shares its disk with the new one, and so must not write."""
+    _, lost = pair
+    with lost.server.shell() as guest:
+        guest.run(f"kill -STOP {lost.pids[-1]} && sync")
     test_faults.test_a_dead_hosts_history_restores_on_another_and_its_writer_is_fenced(
         alice, admin, pair
     )

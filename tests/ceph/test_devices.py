@@ -89,7 +89,9 @@ def test_a_multi_attach_volume_is_protected_while_it_has_one_server(alice, admin
 
     data.attach(other)
     rig.wait_for(lambda: "Error" in events() and not volumes.attached(other), "the refusal")
-    booted = tenancy.server(block_device_mapping_v2=[data.mapping()]).wait("ERROR")
+    root = {"source_type": "image", "destination_type": "local", "uuid": alice.image}
+    disks = [root | {"boot_index": 0}, data.mapping()]
+    booted = tenancy.server(block_device_mapping_v2=disks).wait("ERROR")
     assert "ConSnap protects volume" in rig.log("nova-compute1") + rig.log("nova-compute2")
     booted.delete()
     holders(server)

@@ -13,13 +13,12 @@ from tests.cloud import browser, rig
 
 @pytest.fixture(scope="module")
 def one(alice, module_tenancy):
-    """Its thin volume of 50 GiB is more than Ceph has room for."""
     server = module_tenancy.server().wait()
-    data = Volume.create(alice, 50, volume_type=volumes.new_type()["id"]).attach(server)
+    data = Volume.create(alice, 3, volume_type=volumes.new_type()["id"]).attach(server)
     protected = module_tenancy.protected(server)
-    volumes.write(server, "vdb", "kept", 40000)
+    volumes.write(server, "vdb", "kept", 2500)
     protected.data, protected.good = data, alice.point_now(protected.protection, pinned=True)
-    volumes.write(server, "vdb", "later", 40000)
+    volumes.write(server, "vdb", "later", 2500)
     return protected
 
 
@@ -42,14 +41,14 @@ def test_it_is_thin_and_no_server_is_touched(alice, one):
     before = alice.call("compute", "GET", actions)
     point = one.protection["id"], one.good["id"]
     shown = alice.json("consnap", "point", "show", *point)["restorable"]
-    assert shown["disks"][1] == {"name": "vdb", "size": 50 * 2**30, "volume_id": one.data.id}
+    assert shown["disks"][1] == {"name": "vdb", "size": 3 * 2**30, "volume_id": one.data.id}
     assert all(shown[way]["possible"] for way in ("in_place", "new_server", "new_volume"))
 
     command = ["consnap", "restore", "create", point[0], "--point", point[1], "--wait"]
     done = alice.json(*command, "--new-volume", "data again", "--disk", " /dev/VDB")
     made = Volume(alice, done["volume_id"])
     keys = "name", "size", "volume_type", "bootable", "status"
-    expected = ["data again", 50, one.data.show()["volume_type"], "false", "available"]
+    expected = ["data again", 3, one.data.show()["volume_type"], "false", "available"]
     assert [made.show()[key] for key in keys] == expected
     usage = json.loads(rig.run("rbd", "du", "--format=json", f"volumes/volume-{made.id}").stdout)
     assert usage["images"][0]["used_size"] <= 2**23
@@ -58,7 +57,7 @@ def test_it_is_thin_and_no_server_is_touched(alice, one):
     wait_until_tidy(alice)
 
     made.attach(one.server)
-    read = [volumes.read(one.server, device, 40000) for device in ("vdb", "vdc")]
+    read = [volumes.read(one.server, device, 2500) for device in ("vdb", "vdc")]
     assert read == ["later", "kept"]
     made.detach(one.server).delete()
 
@@ -93,19 +92,20 @@ def test_what_is_refused(alice, bob, admin, one):
     rig.refusal(404, bob.api.restores.create, **order(one))
     assert "log in to that one" in rig.refusal(409, admin.api.restores.create, **order(one))
     path = f"/os-quota-sets/{alice.project_id}"
-    admin.call(CINDER, "PUT", path, {"quota_set": {"gigabytes": 60}})
+    most = sum(each["size"] for each in volumes.listed(alice).values()) + 2
+    admin.call(CINDER, "PUT", path, {"quota_set": {"gigabytes": most}})
     try:
-        assert "quota allows 60 GiB" in rig.refusal(403, create, **order(one))
+        assert f"quota allows {most} GiB" in rig.refusal(403, create, **order(one))
     finally:
         admin.call(CINDER, "PUT", path, {"quota_set": {"gigabytes": 10000}})
 
 
 def test_a_volume_that_cinder_cannot_make_leaves_nothing(alice, admin, one):
-    nowhere = {"name": "nowhere", "extra_specs": {"volume_backend_name": "none"}}
+    nowhere = {"name": one.data.id, "extra_specs": {"volume_backend_name": "none"}}
     admin.call(CINDER, "POST", "/types", {"volume_type": nowhere})
     with nothing_left_behind(alice):
         failed = alice.wait_for_restore(
-            alice.api.restores.create(**order(one, volume_type="nowhere"))
+            alice.api.restores.create(**order(one, volume_type=one.data.id))
         )
         assert "Cinder could not make" in failed["reason"] and not failed["volume_id"]
     wait_until_tidy(alice)

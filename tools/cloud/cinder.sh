@@ -28,6 +28,9 @@ $(authtoken_section)
 [oslo_concurrency]
 lock_path = /run/lock
 
+[cinder_sys_admin]
+helper_command = $VENV/bin/privsep-helper --config-file $ETC/cinder.conf
+
 [service_user]
 send_service_user_token = true
 $(auth_options)
