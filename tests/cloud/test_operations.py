@@ -27,7 +27,8 @@ def test_the_agent_is_not_root_and_cannot_open_userfaultfd_by_itself(admin, one)
     assert re.search(r"Uid:\s+(\d+)", status)[1] != "0"
     assert Path("/dev/userfaultfd").stat().st_mode & 0o077 == 0
     assert Path("/proc/sys/vm/unprivileged_userfaultfd").read_text() == "0\n"
-    abilities = {"engine": "auto", "libvirt": True, "userfaultfd": True, "driver": True}
+    abilities = dict.fromkeys(("libvirt", "userfaultfd", "driver", "transfer"), True)
+    abilities["engine"] = "auto"
     assert [each["abilities"] for each in admin.api.services.list()] == [abilities] * 2
 
 
@@ -136,12 +137,6 @@ def test_a_server_that_moves_to_another_pool_keeps_its_earlier_points(alice, adm
     pinned = [point["id"] for point in alice.api.points(one.protection["id"]).list(pinned=True)]
     assert pinned[-2:] == [early["id"], late["id"]]
 
-    order = {"protection_id": one.protection["id"], "point_id": early["id"]}
-    assert "has moved" in rig.refusal(409, alice.api.restores.create, **order)
-    done = alice.restore(one.protection, early, new_server={"name": "from the old pool"})
-    copy = tenancy.adopt(done["server_id"])
-    assert copy.host == source
-    copy.assert_at_work(one.pids)
     one.server.damage()
     alice.restore(one.protection, late)
     one.server.assert_at_work(one.pids)

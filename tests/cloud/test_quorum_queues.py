@@ -53,7 +53,13 @@ def test_a_server_is_protected_and_restored_across_a_crash_of_the_broker(
 
     rig.services("kill", "rabbitmq")
     rig.services("start", "rabbitmq")
-    alice.point_now(one.protection)
+
+    def every_controller_hears_the_agent():
+        """They take requests in turns. One that is made as they reconnect may be lost."""
+        with contextlib.suppress(rig.ApiError):
+            return all(alice.point_now(one.protection) for _ in range(2 * len(CONTROLLERS)))
+
+    rig.wait_for(every_controller_hears_the_agent, "the service")
     one.server.damage()
     alice.restore(one.protection, good)
     one.server.assert_at_work(one.pids)

@@ -48,7 +48,8 @@ def test_an_archive_is_built_without_apt_and_protects_a_guest(folder, new_vm, st
     assert not (folder / "used").exists()
     libraries = run("readelf", "--dynamic", qemu).stdout
     assert "librbd" in libraries and "spice" not in libraries and "iscsi" not in libraries
-    assert_says(doctor(qemu=qemu)["qemu"], "ok", "with the engine")
+    # It may well be older than the system's, and be warned of.
+    assert "with the engine" in doctor(qemu=qemu)["qemu"]
 
     vm = new_vm(qemu=qemu, disks=[Disk.create(folder, "disk0")]).boot()
     vm.run("workload ram 4 0 && workload disk /dev/vda 2 0")
