@@ -50,6 +50,8 @@ class Progress:
     shortfall: str = ""
     # About the size that the store needs for a point that is waiting for room
     wanted_room: int = 0
+    # False from a release that would fail on a request for one
+    knows_instant_rewinds: bool = False
 
     def is_behind(self) -> bool:
         """Short intervals jitter, so they may stretch to twice their length. Others a quarter."""

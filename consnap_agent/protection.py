@@ -21,10 +21,14 @@ from consnap_agent.protecting.inbox import Adjust, Confine, Inbox, Request, Rewi
 from consnap_agent.protecting.reconnection import Reconnection
 from consnap_agent.protecting.recorder import Recorder
 from consnap_agent.protecting.schedule import PASSING, Schedule
+from consnap_agent.protecting.standby import Standby
 from consnap_agent.protecting.trouble import Trouble
 from consnap_agent.reclaim.background import BackgroundReclaimer
+from consnap_agent.store import names
 from consnap_agent.store.store import Store
 from consnap_agent.units import SECOND
+
+_STARTING_SECONDS = 0.05
 
 
 class _Stopped(Exception):
@@ -45,6 +49,7 @@ class Protection:
             address=str(address),
             retention=str(settings.retention or ""),
             max_size=settings.max_size or 0,
+            knows_instant_rewinds=True,
         )
         self._address = address
         self._store = store
@@ -78,7 +83,8 @@ class Protection:
         """Protect until stopped, for `count` points, or for `duration` from the first point."""
         self._store.check_writable()
         try:
-            with contextlib.suppress(_Stopped), phases.claim() as self._phase:
+            standby = Standby(self._store, self._settings.backend)
+            with contextlib.suppress(_Stopped), phases.claim() as self._phase, standby.running():
                 self._serve_posted()
                 self._run_connections(count, duration)
         finally:
@@ -124,6 +130,9 @@ class Protection:
     def _run_connections(self, count: int | None, duration: int | None) -> None:
         reconnection = Reconnection(self._address, self._settings.reconnect)
         while True:
+            while self._store.backend.is_locked(names.STARTING_LOCK):
+                self._serve_posted()
+                time.sleep(_STARTING_SECONDS)
             try:
                 with attached(
                     self._address, self._store, self._settings, lambda: self._may_come_back

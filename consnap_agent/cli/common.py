@@ -46,6 +46,14 @@ def address(args: argparse.Namespace) -> Address:
     return Address("qmp", args.qmp)
 
 
+def add_instant(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--instant",
+        action="store_true",
+        help="let the guest run at once, and load its RAM and disks meanwhile",
+    )
+
+
 SETTINGS = {
     "interval": (
         "DURATION",

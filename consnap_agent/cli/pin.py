@@ -3,7 +3,8 @@ import argparse
 from consnap_agent import units
 from consnap_agent.cli import common
 from consnap_agent.errors import ConSnapError
-from consnap_agent.store import pins, selection
+from consnap_agent.restore.instant import standing
+from consnap_agent.store import fills, pins, selection
 
 
 class Pin(common.StoreCommand):
@@ -33,7 +34,11 @@ class Unpin(common.StoreCommand):
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         with common.open_store(parsed_args).reading() as history:
             point = selection.find(history, parsed_args.point)
-            if point.id not in pins.read(history):
+            dead = filter(standing.has_died, fills.read_all(history.backend))
+            given_up = [fill for fill in dead if fill.point == point.id]
+            for fill in given_up:
+                fills.remove(history.backend, fill.name)
+            if point.id not in pins.read(history) and not given_up:
                 raise ConSnapError(f"point {point.id} is not pinned; `consnap points` shows pins")
             pins.remove(history.backend, point.id)
         self.say(f"unpinned point {point.id}")

@@ -1,10 +1,14 @@
 import argparse
+import contextlib
 from pathlib import Path
 
 from consnap_agent import times
 from consnap_agent.cli import common
-from consnap_agent.restore.domain import restore
+from consnap_agent.cli.loading_line import LoadingLine
+from consnap_agent.restore.domain import Restored, restore
+from consnap_agent.restore.instant import domain as instant
 from consnap_agent.store import selection
+from consnap_agent.store.records import Point
 
 
 class Restore(common.StoreCommand):
@@ -23,13 +27,33 @@ class Restore(common.StoreCommand):
             metavar="DIR",
             help="where the new images go (default: each beside its disk)",
         )
+        common.add_instant(parser)
         parser.add_argument("point", metavar="POINT", help=common.POINT_HELP)
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        name, folder = parsed_args.domain.strip(), parsed_args.disk_dir
-        with common.open_store(parsed_args).reading() as history:
-            point = selection.find(history, parsed_args.point)
-            restored = restore(history, point, name, Path(folder) if folder else None)
+        args = parsed_args
+        name, folder = args.domain.strip(), Path(args.disk_dir) if args.disk_dir else None
+        store = common.open_store(args)
+        with store.reading() as history, contextlib.closing(LoadingLine(self.app.stderr)) as line:
+            point = selection.find(history, args.point)
+            if not getattr(args, "instant", False):
+                self._announce(name, point, restore(history, point, name, folder))
+                return
+
+            def when_running(restored: Restored) -> None:
+                line.close()
+                self._announce(name, point, restored)
+                self.app.stdout.flush()
+                line.begin()
+
+            line.begin()
+            settings = common.settings(args)
+            loaded = instant.restore(
+                store, history, point, name, folder, settings, when_running, line.show
+            )
+        self.say(f"all of point {loaded} is loaded")
+
+    def _announce(self, name: str, point: Point, restored: Restored) -> None:
         self.say(
             f"the {'new ' if restored.is_new else ''}domain {name!r} runs from point {point.id}, "
             f"taken at {times.format_time(point.taken_at)}"

@@ -1,9 +1,13 @@
 import argparse
+import contextlib
 import shlex
 
 from consnap_agent import times
 from consnap_agent.cli import common
-from consnap_agent.restore.rewind_request import rewind
+from consnap_agent.cli.loading_line import LoadingLine
+from consnap_agent.restore.rewind import Rewound
+from consnap_agent.restore.rewind_request import rewind, rewind_instantly
+from consnap_agent.store.records import Point
 
 
 class Rewind(common.StoreCommand):
@@ -11,20 +15,37 @@ class Rewind(common.StoreCommand):
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         common.add_vm_arguments(parser)
+        common.add_instant(parser)
         parser.add_argument("point", metavar="POINT", help=common.POINT_HELP)
 
-    def take_action(self, parsed_args: argparse.Namespace) -> None:
-        args = parsed_args
-        point, result = rewind(
-            common.address(args),
-            common.open_store(args),
-            common.settings(args),
-            args.point,
-            self.say,
-        )
+    def _announce(self, args: argparse.Namespace, point: Point, result: Rewound) -> None:
         vm = ["--domain", args.domain] if args.domain else ["--qmp", args.qmp]
         files = [f"--config-file={path}" for path in args.config_file]
         undo = ["consnap", "rewind", *vm, *files, "--store", args.store, str(result.safety)]
         self.say(str(result))
         self.say(f"the guest is as it was at {times.format_time(point.taken_at)}")
-        self.say(f"to undo: {shlex.join(undo)}")
+        if result.safety:
+            self.say(f"to undo: {shlex.join(undo)}")
+
+    def take_action(self, parsed_args: argparse.Namespace) -> None:
+        args = parsed_args
+        order = common.address(args), common.open_store(args), common.settings(args), args.point
+        if not getattr(args, "instant", False):
+            self._announce(args, *rewind(*order, self.say))
+            return
+
+        with contextlib.closing(LoadingLine(self.app.stderr)) as line:
+
+            def tell(text: str) -> None:
+                line.close()
+                self.say(text)
+                line.begin()
+
+            def when_running(point: Point, result: Rewound) -> None:
+                line.close()
+                self._announce(args, point, result)
+                self.app.stdout.flush()
+                line.begin()
+
+            point = rewind_instantly(*order, tell, when_running, line.show)
+        self.say(f"all of point {point.id} is loaded")

@@ -11,7 +11,8 @@ from consnap_agent.errors import Cause
 from consnap_agent.progress import Progress
 from consnap_agent.reclaim import cuts
 from consnap_agent.reclaim.retention import Retention
-from consnap_agent.store import intent
+from consnap_agent.restore.instant import standing
+from consnap_agent.store import fills, intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
 from consnap_agent.units import MILLISECOND, SECOND, format_duration, format_size
@@ -68,6 +69,13 @@ def _gaps(gaps: list[summary.Gap]) -> _Field:
     )
 
 
+def _loading(loading: list[tuple[fills.Fill, standing.Standing]]) -> _Field:
+    return _Field(
+        [{"point": f.point, "vm": f.vm, "state": s.state, "reason": s.reason} for f, s in loading],
+        "\n".join(found.reason for _, found in loading),
+    )
+
+
 def _tiers(shares: list[summary.Share]) -> _Field:
     return _Field(
         [{"tier": share.name, "points": share.points, "bytes": share.size} for share in shares],
@@ -98,10 +106,15 @@ class Status(common.StoreCommand, show.ShowOne):
             cut = None
             if own and progress.max_size:
                 cut = cuts.Shortfall.find(history, own, progress.max_size)
+            loading = [(fill, standing.of(history, fill)) for fill in fills.read_all(store.backend)]
         points = points[points["kind"] != Kind.HIDDEN]
 
         shortfall = cut.explain("--max-size") if cut else ""
         state, cause, reason = _state(store, progress, shortfall)
+        for fill, found in loading:
+            # A rewind that has yet to load its devices is finished by other means.
+            if fill.is_own and not (state == "rewinding" and found.cause != Cause.QEMU_FAILED):
+                state, cause, reason = found.state, found.cause, found.reason
         reach = cut.reach if cut else newest and newest.clock - int(points["clock"][0])
         age = newest and time.time_ns() - newest.taken_at
         gaps = summary.gaps(points)
@@ -112,6 +125,7 @@ class Status(common.StoreCommand, show.ShowOne):
             "cause": str(cause),
             "engine": progress.engine,
             "notice": progress.notice,
+            "loading": _loading(loading),
             "points": len(points),
             "newest_id": newest and newest.id,
             "newest_at": newest and times.format_time(newest.taken_at),

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from consnap_agent.conf import Settings
+from consnap_agent.errors import NoEngine
 from consnap_agent.machine import (
     PAGE_SIZE,
     Bytes,
@@ -51,6 +52,18 @@ class Zeroes:
     @property
     def units(self) -> Indexes:
         return units_of_runs(self.runs)
+
+    @property
+    def size(self) -> int:
+        return int(self.runs[:, 1].sum()) * self.region.unit_size
+
+
+@dataclasses.dataclass(frozen=True)
+class Absent:
+    """Units that a load leaves to a fill, as rows of (first, count)."""
+
+    region: Region
+    runs: Indexes
 
     @property
     def size(self) -> int:
@@ -103,6 +116,9 @@ class EngineState:
     # The token of the latest rewind to begin, and whether it has yet to finish
     rewind: int
     half_rewound: bool
+    # The name of the latest fill, and whether that is armed, running or stuck
+    fill: int = 0
+    fill_state: str = "none"
 
 
 class Ability(enum.StrEnum):
@@ -170,6 +186,25 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def load(self, changes: Iterable[Data | Zeroes], devices: bytes, *, resume: bool) -> None:
         """Finish a rewind, after a `reset` and an epoch, or raise RewindFailed."""
+
+    def arm_fill(self, name: int) -> set[Region]:
+        """Optional: prepare `load_instantly`, and return the regions that can follow the guest."""
+        raise NoEngine(
+            "an instant restore needs the patched QEMU of this release; restart the VM on that, "
+            "or restore the plain way"
+        )
+
+    def disarm_fill(self) -> None:  # noqa: B027
+        """Call off a fill that has not begun."""
+
+    def load_instantly(
+        self, changes: Iterable[Data | Zeroes | Absent], devices: bytes, *, resume: bool
+    ) -> None:
+        """As `load`, but it begins the armed fill, which someone must be serving.
+
+        The VM as it is loaded is then epoch 0 of the series with the fill's name.
+        """
+        raise NotImplementedError
 
     @abc.abstractmethod
     def close(self) -> None:

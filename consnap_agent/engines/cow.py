@@ -10,9 +10,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from consnap_agent.conf import Settings
-from consnap_agent.engines import cow_stream
+from consnap_agent.engines import cow_fill, cow_stream
 from consnap_agent.engines.base import (
     Ability,
+    Absent,
     Data,
     Engine,
     EngineState,
@@ -22,15 +23,15 @@ from consnap_agent.engines.base import (
     Zeroes,
 )
 from consnap_agent.engines.cow_stream import Request
-from consnap_agent.engines.untrusted import checked, typed
+from consnap_agent.engines.untrusted import checked, text, typed
 from consnap_agent.errors import CommandError, ConSnapError, NoEngine, RewindFailed, Unsupported
-from consnap_agent.machine import EpochId, Shape
+from consnap_agent.machine import EpochId, Region, Shape
 from consnap_agent.monitors.base import Monitor
 from consnap_agent.units import GIB, MILLISECOND
 
 # Every engine speaks the first, and the later ones only add to it.
 PROTOCOL = 1
-LATEST_PROTOCOL = 2
+LATEST_PROTOCOL = 3
 USERFAULTFD_DEVICE = "/dev/userfaultfd"
 
 _DEFAULT_INTERVAL = 100 * MILLISECOND
@@ -182,22 +183,50 @@ class CowEngine(Engine):
         except CommandError as error:
             raise RewindFailed(f"cannot rewind now: {error}") from None
         with checked():
-            return cow_stream.read_shape(machine, self._version)
+            return self._reader.describe(machine)
 
     def state(self) -> EngineState:
         info = self._monitor.execute("query-consnap")
         with checked():
-            return EngineState(int(info["instance"]), int(info["rewind"]), info["half-rewound"])
+            return EngineState(
+                int(info["instance"]),
+                int(info["rewind"]),
+                info["half-rewound"],
+                int(info.get("fill", 0)),
+                text(info.get("fill-state", "none")),
+            )
 
     def reset(self, token: int) -> None:
         self._monitor.execute("consnap-reset", {"token": token})
 
+    def arm_fill(self, name: int) -> set[Region]:
+        if self._protocol < 3:
+            return super().arm_fill(name)
+        with cow_fill.listen(name) as listener:
+            self._monitor.pass_fd("consnap-fill", listener.fileno())
+        machine = self._monitor.execute("consnap-fill", {"listener": "consnap-fill", "name": name})
+        with checked():
+            return set(cow_stream.read_shape(machine, self._version).regions)
+
+    def disarm_fill(self) -> None:
+        self._monitor.execute("consnap-fill-cancel")
+
     def load(self, changes: Iterable[Data | Zeroes], devices: bytes, *, resume: bool) -> None:
+        self._load(changes, devices, {"resume": resume})
+
+    def load_instantly(
+        self, changes: Iterable[Data | Zeroes | Absent], devices: bytes, *, resume: bool
+    ) -> None:
+        self._load(changes, devices, {"resume": resume, "fill": True})
+
+    def _load(
+        self, changes: Iterable[Data | Zeroes | Absent], devices: bytes, arguments: dict[str, bool]
+    ) -> None:
         ours, theirs = _socket_pair()
         with ours, theirs:
             self._monitor.pass_fd("consnap-load", theirs.fileno())
             theirs.close()
-            self._monitor.execute("consnap-load", {"stream": "consnap-load", "resume": resume})
+            self._monitor.execute("consnap-load", {"stream": "consnap-load"} | arguments)
             try:
                 # If QEMU gives up, it closes its end, and its answer says why.
                 with ours, contextlib.suppress(ConnectionError):

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from consnap_agent.engines.base import Data, End, Event, FineEvent, Patches, Quiet, Zeroes
+from consnap_agent.engines.base import Absent, Data, End, Event, FineEvent, Patches, Quiet, Zeroes
 from consnap_agent.engines.untrusted import checked, text, typed
 from consnap_agent.errors import MonitorError
 from consnap_agent.formats import require
@@ -43,6 +43,11 @@ class Record(enum.IntEnum):
     ZERO = 5
     END = 6
     PARTS = 7
+    ABSENT = 8
+    GAP = 9
+    WANT = 10
+    PROGRESS = 11
+    BROKEN = 12
 
 
 class Request(enum.IntFlag):
@@ -92,13 +97,18 @@ def read_shape(machine: Any, qemu_version: str, preamble: bytes = b"") -> Shape:
     )
 
 
-def encode(change: Data | Zeroes, regions: list[Region]) -> Iterator[bytes | memoryview]:
+def encode_runs(kind: Record, index: int, runs: Indexes) -> Iterator[bytes]:
+    for start in range(0, len(runs), MAX_COUNT):
+        part = runs[start : start + MAX_COUNT].astype("<u8")
+        yield HEADER.pack(kind, index, len(part), part.nbytes) + part.tobytes()
+
+
+def encode(change: Data | Zeroes | Absent, regions: list[Region]) -> Iterator[bytes | memoryview]:
     """Yield the records of a load."""
     index = regions.index(change.region)
-    if isinstance(change, Zeroes):
-        for start in range(0, len(change.runs), MAX_COUNT):
-            runs = change.runs[start : start + MAX_COUNT].astype("<u8")
-            yield HEADER.pack(Record.ZERO, index, len(runs), runs.nbytes) + runs.tobytes()
+    if not isinstance(change, Data):
+        kind = Record.ZERO if isinstance(change, Zeroes) else Record.ABSENT
+        yield from encode_runs(kind, index, change.runs)
         return
     step = MIB // change.region.unit_size
     for start in range(0, len(change.units), step):
@@ -122,7 +132,7 @@ class StreamReader:
         self._qemu_version = qemu_version
         self._buffer = np.empty(_BUFFER_SIZE, np.uint8).data
         self._described: tuple[object, Shape] | None = None
-        # As the latest epoch numbered them
+        # As the latest epoch or description numbered them
         self.regions: list[Region] = []
 
     def epoch(self) -> Iterator[Event]:
@@ -135,6 +145,11 @@ class StreamReader:
     def _checked_epoch(self, *with_data: Record) -> Iterator[FineEvent]:
         with checked():
             yield from self._epoch(*with_data)
+
+    def describe(self, machine: Any) -> Shape:
+        """From now on the regions are numbered as in this description."""
+        self._described, self.regions = None, _regions(machine)
+        return read_shape(machine, self._qemu_version)
 
     def answer(self) -> End:
         """Read the end of a load."""

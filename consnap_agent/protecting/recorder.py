@@ -8,6 +8,7 @@ from consnap_agent.errors import (
     Cause,
     ConSnapError,
     MonitorError,
+    NoEngine,
     ProtocolError,
     RewindFailed,
     StoreError,
@@ -123,13 +124,15 @@ class Recorder:
                 raise RewindFailed(reason, cause=Cause.QEMU_UNREACHABLE)
             if asked.instance not in (None, self.capturer.engine.state().instance):
                 raise RewindFailed(f"the store {self._store} is protecting another QEMU")
-            result = self._mend(self.capturer).rewind(asked.point)
+            result = self._mend(self.capturer).rewind(asked.point, asked.fill)
             self._progress.notice = str(result)
         except OSError as error:
             result, self.must_recover = trouble.store_error(self._store, error), True
         except ConSnapError as error:
             result = error
-            if isinstance(error, MonitorError | ProtocolError | StoreInUse | Unsupported):
+            # An engine that cannot rewind instantly can still protect.
+            is_fatal = isinstance(error, MonitorError | ProtocolError | StoreInUse | Unsupported)
+            if is_fatal and not isinstance(error, NoEngine):
                 raise
         finally:
             self.room.forget_size()

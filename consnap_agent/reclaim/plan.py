@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from consnap_agent.reclaim.retention import Mask, Retention
-from consnap_agent.store import intent, pins
+from consnap_agent.store import fills, intent, pins
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Kind, Records
 
@@ -17,6 +17,10 @@ def held_points(history: History) -> dict[int, str]:
         point_id: f"pinned: {pin.name}" if pin.name else "pinned"
         for point_id, pin in pins.read(history).items()
     }
+    for fill in fills.read_all(history.backend):
+        held |= dict.fromkeys(
+            filter(None, (fill.point, fill.safety)), "an instant restore needs it"
+        )
     if rewind := intent.read(history.backend):
         held |= dict.fromkeys((rewind.target, rewind.safety), "an unfinished rewind needs it")
     return held

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
-from consnap_agent.engines.base import Data, End, Engine, FineEvent, Patches, Zeroes
+from consnap_agent.engines.base import Absent, Data, End, Engine, FineEvent, Patches, Zeroes
 from consnap_agent.errors import RewindFailed
 from consnap_agent.machine import DEVICES, EpochId, Instant, Region, Shape
 from consnap_agent.restore import compatibility, fitting
+from consnap_agent.restore.instant import loading
 from consnap_agent.store import maps, pages, sparse
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
@@ -41,6 +42,8 @@ class Destination:
             self.shape, self._state = fitting.fit(self.shape, self._state, within, disk_names or {})
         self.state = self._state.array
         self.is_compared = False
+        # The regions that are left to a fill, which checks them as it goes
+        self.following: set[Region] = set()
         self._compare(State(len(self.state)))
         self._checked = sparse.zeros(len(self.state), np.bool_)
         self._is_held = sparse.zeros(len(self.state), np.bool_)
@@ -101,17 +104,18 @@ class Destination:
         if problem:
             raise RewindFailed(problem)
 
-    def differing(self) -> Iterator[tuple[Region, Entries]]:
+    def differing(self, *, following: bool = True) -> Iterator[tuple[Region, Entries]]:
         """Yield, a region's part at a time, the point's entries that differ from the VM's."""
         for region, whole in self.shape.spans.items():
-            for units in self._differs.nonzero(whole) if region != DEVICES else ():
+            is_wanted = region != DEVICES and (following or region not in self.following)
+            for units in self._differs.nonzero(whole) if is_wanted else ():
                 entries = maps.select(self.state, units)
                 entries["unit"] = units
                 yield region, entries
 
     def check(self) -> None:
         """Read back what would be written, less what an earlier call has read."""
-        for region, entries in self.differing():
+        for region, entries in self.differing(following=False):
             if region.read_only:
                 found = [f"the read-only disk {region.name!r} has other contents"]
                 raise compatibility.refusal(self.point, found)
@@ -126,10 +130,17 @@ class Destination:
     def changes(self) -> Iterator[Data | Zeroes]:
         # A unit that has come to be equal since is written too, which does no harm.
         yield from self._held
-        for region, entries in self.differing():
+        for region, entries in self.differing(following=False):
             zeroes = entries["unit"][entries["length"] == 0].astype(np.int64)
             if len(zeroes):
                 yield Zeroes.of(region, zeroes - self.shape.spans[region].start)
             entries = maps.select(entries, ~self._is_held[entries["unit"]])
             for units, rows in self.history.read(self.shape, region, entries):
                 yield Data(region, units, rows)
+
+    def absent(self) -> Iterator[Absent]:
+        for region, whole in self.shape.spans.items():
+            if region != DEVICES and region in self.following:
+                parts = self._differs.nonzero(whole)
+                if runs := [Zeroes.of(region, units - whole.start).runs for units in parts]:
+                    yield Absent(region, loading.widened(region, np.concatenate(runs)))

@@ -5,9 +5,10 @@ import dataclasses
 import re
 import secrets
 import struct
+from collections.abc import Iterator
 from concurrent import futures
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from consnap_agent import virt
 from consnap_agent.domain_xml import Definition
@@ -15,8 +16,11 @@ from consnap_agent.errors import ConSnapError, Damaged, InvalidValue, UnknownDom
 from consnap_agent.monitors.libvirt import LibvirtMonitor
 from consnap_agent.restore import cloning, export, new_files
 from consnap_agent.restore.former_state import FormerState
+from consnap_agent.restore.instant import standing
 from consnap_agent.restore.new_files import NewFiles
+from consnap_agent.store import fills
 from consnap_agent.store.history import History
+from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.records import Point
 
 DEFAULT_FOLDER = new_files.DEFAULT_FOLDER
@@ -35,15 +39,20 @@ class Restored:
     notes: list[str] = dataclasses.field(default_factory=list)
 
 
-def _existing(connection: Any, name_or_uuid: str) -> Any:
+def existing(connection: Any, name_or_uuid: str) -> Any:
     with contextlib.suppress(UnknownDomain):
         return virt.find(connection, name_or_uuid)
+
+
+def end_if_active(domain: Any) -> None:
+    if domain and domain.isActive():
+        domain.destroy()
 
 
 def _check_replaceable(connection: Any, domain: Any, definition: Definition) -> None:
     name = domain.name()
     if domain.UUIDString() != definition.uuid:
-        own = _existing(connection, definition.uuid)
+        own = existing(connection, definition.uuid)
         raise ConSnapError(
             f"the domain {name!r} is not the one whose history this is; give a name that is free"
             + (f", or that one's, {own.name()!r}" if own else "")
@@ -82,9 +91,8 @@ def _load(
         loading = pool.submit(connection.restoreFlags, str(pipe), None, flags)
 
         def end_if_started() -> None:
-            domain = None if loading.exception() else _existing(connection, definition.uuid)
-            if domain and domain.isActive():
-                domain.destroy()
+            if not loading.exception():
+                end_if_active(existing(connection, definition.uuid))
 
         undo.callback(end_if_started)
         try:
@@ -99,9 +107,7 @@ def _load(
     return connection.lookupByUUIDString(definition.uuid)
 
 
-def _restore(
-    connection: Any, history: History, point: Point, name: str, folder: Path | None
-) -> Restored:
+def definition_of(history: History, point: Point) -> Definition:
     shape = history.shape(point)
     if not shape.domain_xml:
         raise ConSnapError(
@@ -110,49 +116,118 @@ def _restore(
         )
     definition = Definition(shape.domain_xml)
     definition.check_disks({disk.name for disk in shape.of_kind("disk")})
-    if domain := _existing(connection, name):
-        _check_replaceable(connection, domain, definition)
-        name = domain.name()
-    is_new = not domain and bool(name != definition.name or _existing(connection, definition.uuid))
-    notes = cloning.separate(definition, name) if is_new else []
-    definition.name = name
-    definition.renew_generation_id()
+    return definition
 
-    suffix = f"point{point.id}-{secrets.token_hex(3)}"
-    files = NewFiles(connection, history, point, definition, f"{name}-{suffix}", folder)
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The steps that the plain and the instant restore share."""
+
+    definition: Definition
+    # The one that is replaced, or None
+    domain: Any
+    is_new: bool
+    notes: list[str]
+    suffix: str
+
+    @classmethod
+    def make(cls, connection: Any, history: History, point: Point, name: str) -> Self:
+        definition = definition_of(history, point)
+        if domain := existing(connection, name):
+            _check_replaceable(connection, domain, definition)
+            name = domain.name()
+        is_taken = name != definition.name or existing(connection, definition.uuid)
+        is_new = not domain and bool(is_taken)
+        notes = cloning.separate(definition, name) if is_new else []
+        definition.name = name
+        definition.renew_generation_id()
+        return cls(definition, domain, is_new, notes, f"point{point.id}-{secrets.token_hex(3)}")
+
+    def new_files(
+        self, connection: Any, reader: PointReader, folder: Path | None, empty_disks: bool = False
+    ) -> NewFiles:
+        prefix = f"{self.definition.name}-{self.suffix}"
+        return NewFiles(
+            connection,
+            reader.history,
+            reader.point,
+            self.definition,
+            prefix,
+            folder,
+            reader,
+            empty_disks,
+        )
+
+    def keep_former(
+        self, connection: Any, files: NewFiles, undo: contextlib.ExitStack
+    ) -> tuple[FormerState, list[str]]:
+        former = FormerState(connection, self.domain, self.definition)
+        folder = files.home / f"{self.definition.name}-before-{self.suffix}"
+        return former, former.keep(folder, undo)
+
+    def define(
+        self, connection: Any, text: str, former: FormerState, undo: contextlib.ExitStack
+    ) -> None:
+        defined = connection.defineXML(text)
+        if self.domain:
+            undo.callback(connection.defineXML, former.definition)
+        else:
+            undo.callback(defined.undefineFlags, virt.bindings().VIR_DOMAIN_UNDEFINE_KEEP_NVRAM)
+
+    def restored(
+        self, history: History, files: NewFiles, former: FormerState, kept: list[str]
+    ) -> Restored:
+        files.show_in_pools()
+        # The disks that they left half loaded are no longer the domain's.
+        with contextlib.suppress(OSError):
+            for fill in filter(standing.has_died, fills.read_all(history.backend)):
+                if fill.domain == self.definition.uuid:
+                    fills.remove(history.backend, fill.name)
+        unused = Definition(former.definition).files() if former.definition else []
+        return Restored(self.is_new, files.paths, unused, [*kept, *self.notes])
+
+
+def _restore(
+    connection: Any, history: History, point: Point, name: str, folder: Path | None
+) -> Restored:
+    plan = Plan.make(connection, history, point, name)
+    definition = plan.definition
+    files = plan.new_files(connection, PointReader(history, point), folder)
     with contextlib.ExitStack() as undo:
         pipe = files.write(undo)
-        former = FormerState(connection, domain, definition)
-        kept = former.keep(files.home / f"{name}-before-{suffix}", undo)
-        if not domain:
+        former, kept = plan.keep_former(connection, files, undo)
+        if not plan.domain:
             # libvirt 9.0 loses track of a transient domain's QEMU if defining it fails.
-            defined = connection.defineXML(str(definition))
-            undo.callback(defined.undefineFlags, virt.bindings().VIR_DOMAIN_UNDEFINE_KEEP_NVRAM)
+            plan.define(connection, str(definition), former, undo)
         started = _load(connection, history, point, definition, pipe, undo)
-        if domain:
+        if plan.domain:
             # Defined before it runs, or a crash here would leave it to boot from the old disks.
-            connection.defineXML(str(definition))
-            undo.callback(connection.defineXML, former.definition)
+            plan.define(connection, str(definition), former, undo)
         with contextlib.closing(LibvirtMonitor(definition.uuid)) as monitor:
             monitor.set_links(monitor.links())
             started.resume()
             undo.pop_all()
             monitor.refresh_manager()
-    files.show_in_pools()
-    unused = Definition(former.definition).files() if former.definition else []
-    return Restored(is_new, files.paths, unused, [*kept, *notes])
+    return plan.restored(history, files, former, kept)
 
 
-def restore(history: History, point: Point, name: str, folder: Path | None = None) -> Restored:
-    """Start the point as the domain `name`, on new files. All that it had is kept."""
+@contextlib.contextmanager
+def connected(point: Point, name: str) -> Iterator[Any]:
+    """A connection to libvirt, whose failures come out as those of starting the point."""
     if not re.fullmatch(r"[^/]{1,100}", name) or not name.isprintable() or name.startswith("."):
         raise InvalidValue(
             f"{name!r} cannot name a domain; use up to 100 characters, with no '/' or leading '.'"
         )
     with contextlib.closing(virt.connect()) as connection, export.naming_damage(point):
         try:
-            return _restore(connection, history, point, name, folder)
+            yield connection
         except virt.bindings().libvirtError as error:
             raise ConSnapError(
                 f"libvirt could not start point {point.id}: {error}; mend that, and restore again"
             ) from None
+
+
+def restore(history: History, point: Point, name: str, folder: Path | None = None) -> Restored:
+    """Start the point as the domain `name`, on new files. All that it had is kept."""
+    with connected(point, name) as connection:
+        return _restore(connection, history, point, name, folder)

@@ -24,6 +24,7 @@ from consnap_agent.machine import PAGE_SIZE, Region, Shape
 from consnap_agent.restore import splicing
 from consnap_agent.store import pages
 from consnap_agent.store.history import History
+from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
 from consnap_agent.store.state import State
@@ -84,11 +85,16 @@ def _write_stream(history: History, point: Point, state: State, file: BinaryIO) 
 
 
 def write_image(
-    history: History, shape: Shape, state: Entries | State, region: Region, format: str, path: Path
+    history: History,
+    shape: Shape,
+    state: Entries | State | PointReader,
+    region: Region,
+    format: str,
+    path: Path,
 ) -> None:
     """`format` is raw or qcow2."""
     span = shape.spans[region]
-    entries = state.with_data(span) if isinstance(state, State) else state[span]
+    entries = state[span] if isinstance(state, np.ndarray) else state.with_data(span)
     batches = history.read(shape, region, entries)
     with create(path) as file:
         if format == "qcow2":

@@ -10,9 +10,12 @@ from xml.etree import ElementTree
 
 from consnap_agent import virt
 from consnap_agent.domain_xml import Definition
+from consnap_agent.formats import qcow2
+from consnap_agent.machine import Region
 from consnap_agent.restore import export
 from consnap_agent.restore.export import Drafter
 from consnap_agent.store.history import History
+from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.records import Point
 
 DEFAULT_FOLDER = Path("/var/lib/libvirt/images")
@@ -23,6 +26,11 @@ _FOLDER_POOLS = ("dir", "fs", "netfs")
 
 def _create_empty(path: Path) -> None:
     export.create(path).close()
+
+
+def _create_image(disk: Region, path: Path) -> None:
+    with export.create(path) as file:
+        qcow2.ImageWriter(file, disk.size, disk.unit_size).finish()
 
 
 class NewFiles:
@@ -40,11 +48,15 @@ class NewFiles:
         definition: Definition,
         prefix: str,
         folder: Path | None,
+        reader: PointReader | None = None,
+        empty_disks: bool = False,
     ) -> None:
+        """With `empty_disks`, the writable ones are left for a load to fill."""
+        self._empty_disks = empty_disks
         self._connection, self._definition, self._prefix = connection, definition, prefix
         self._shape = history.shape(point)
         self._image = functools.partial(
-            export.write_image, history, self._shape, history.sparse_state(point)
+            export.write_image, history, self._shape, reader or PointReader(history, point)
         )
         self._drafters: dict[Path, dict[str, Drafter]] = collections.defaultdict(dict)
         self._pools: list[Any] = []
@@ -89,6 +101,8 @@ class NewFiles:
             medium = _MEDIA.get(self._definition.disk(alias).get("device", ""))
             format = "raw" if medium else "qcow2"
             drafter = functools.partial(self._image, regions[alias], format)
+            if self._empty_disks and not medium and not regions[alias].read_only:
+                drafter = functools.partial(_create_image, regions[alias])
             image = self._add(beside.get(alias, self.home), f"{alias}.{medium or format}", drafter)
             self._definition.use_image(alias, image, format)
 

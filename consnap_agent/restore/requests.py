@@ -30,6 +30,13 @@ class Request:
     # The QEMU that the asker means; None if it named the protection's own address.
     instance: int | None
     token: str = dataclasses.field(default_factory=lambda: secrets.token_hex(8))
+    # For an instant rewind, the name of the fill that the asker serves
+    fill: int = 0
+
+
+def _for_any_release(message: Request | Rewound) -> dict[str, object]:
+    """The first release refuses a key that it does not know."""
+    return {k: v for k, v in vars(message).items() if v or k not in ("fill", "is_instant")}
 
 
 @contextlib.contextmanager
@@ -49,7 +56,7 @@ def sole_rewind(store: Store) -> Iterator[None]:
 def ask(store: Store, request: Request) -> Rewound | None:
     """Return None if the protection ended without an answer."""
     backend = store.backend
-    backend.replace(names.REQUEST, documents.encode(dataclasses.asdict(request)), durable=False)
+    backend.replace(names.REQUEST, documents.encode(_for_any_release(request)), durable=False)
     give_up_at = time.monotonic() + _PATIENCE_SECONDS
     try:
         while True:
@@ -86,7 +93,7 @@ def take(backend: Backend) -> Request | None:
 
 def answer(backend: Backend, request: Request, result: Rewound | ConSnapError) -> None:
     reply: dict[str, object] = (
-        {"result": vars(result)}
+        {"result": _for_any_release(result)}
         if isinstance(result, Rewound)
         else {
             "error": str(result),

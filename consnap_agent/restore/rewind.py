@@ -2,20 +2,23 @@
 
 import contextlib
 import dataclasses
-import secrets
+import itertools
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
 
 from consnap_agent.capture import Capturer
-from consnap_agent.engines.base import Data, Zeroes
-from consnap_agent.errors import CommandError, ConSnapError, Damaged, RewindFailed
+from consnap_agent.engines.base import Absent, Data, Zeroes
+from consnap_agent.errors import Cause, CommandError, ConSnapError, Damaged, RewindFailed
 from consnap_agent.machine import EpochId, Instant
 from consnap_agent.restore import compatibility
 from consnap_agent.restore.destination import Destination
 from consnap_agent.restore.export import damaged_point
-from consnap_agent.store import intent, maps, pages, pins
+from consnap_agent.restore.instant import boot_guard, standing
+from consnap_agent.store import fills, intent, maps, pages, pins
+from consnap_agent.store.history import History
 from consnap_agent.store.intent import Intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
@@ -25,6 +28,8 @@ from consnap_agent.units import MILLISECOND, format_duration, format_size
 # After a round this short, the guest has changed little enough to be paused.
 _CAUGHT_UP = 100 * MILLISECOND
 _MAX_CATCH_UPS = 5
+
+_Change = TypeVar("_Change", bound=Data | Zeroes | Absent)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +41,16 @@ class Rewound:
     written_bytes: int = 0
     # False if the guest has run since, and only the record was left to finish
     just_now: bool = True
+    # Whether RAM and disks follow the guest. `written_bytes` counts them in.
+    is_instant: bool = False
 
     def __str__(self) -> str:
         if self.downtime_ms is None:
             return f"finished a rewind to point {self.target} that was cut short"
+        size = format_size(self.written_bytes)
         return (
-            f"rewound to point {self.target}: wrote {format_size(self.written_bytes)}, with the "
+            f"rewound to point {self.target}: {'loading' if self.is_instant else 'wrote'} {size}, "
+            "with the "
             f"guest paused for {format_duration(self.downtime_ms * MILLISECOND)}"
         )
 
@@ -67,29 +76,79 @@ class Rewinder:
         self._writer = capturer.writer
         self._written_bytes = 0
 
-    def rewind(self, point_id: int) -> Rewound:
-        """Every check comes before the guest is touched, and a failure after that rolls back."""
+    def rewind(self, point_id: int, fill: int = 0) -> Rewound:
+        """Every check comes before the guest is touched, and a failure after that rolls back.
+
+        With the name of a `fill` that someone is ready to serve, the rewind is instant.
+        """
         # Reading keeps reclamation off the target until the new branch is on record.
         with self._store.reading() as history, contextlib.ExitStack() as stack:
-            point = history.point(point_id)
+            point, fill_state = history.point(point_id), self._engine.state().fill_state
+            if fill_state == "running":
+                raise RewindFailed(
+                    "an earlier point is still being loaded; wait for that", cause=Cause.BUSY
+                )
+            undo = stack.enter_context(contextlib.ExitStack())
             try:
                 target = Destination.fitting(history, point.id, self._engine.describe())
-                self._catch_up(target)
-                stack.enter_context(_no_keyboard_interrupt())
-                paused_at = time.monotonic_ns()
-                plan = self._stop_at_safety_point(target)
+                if fill_state == "stuck":
+                    fill, paused_at, plan = (
+                        0,
+                        time.monotonic_ns(),
+                        self._give_up_the_present(target),
+                    )
+                else:
+                    if fill:
+                        target.following = self._engine.arm_fill(fill)
+                        undo.callback(self._call_off, fill)
+                    self._catch_up(target)
+                    stack.enter_context(_no_keyboard_interrupt())
+                    if fill:
+                        self._record_fill(fill, point.id)
+                    paused_at = time.monotonic_ns()
+                    plan = self._stop_at_safety_point(target, fill or fills.new_name())
             except Damaged as error:
                 raise damaged_point(point, error) from None
 
-            self._load_or_roll_back(target, plan)
+            self._load_or_roll_back(target, plan, is_instant=bool(fill))
             downtime = (time.monotonic_ns() - paused_at) / MILLISECOND
+            undo.pop_all()
             try:
-                self._start_branch(target, self._writer.base_epoch, time.time_ns())
+                epoch = EpochId(fill, 0) if fill else self._writer.base_epoch
+                self._start_branch(target, epoch, time.time_ns())
             except OSError:
                 # The guest is rewound all the same, and the intent has the branch recorded later.
                 self._writer.recover()
         self._monitor.refresh_manager()
-        return Rewound(plan.target, plan.safety, downtime, self._written_bytes)
+        return Rewound(
+            plan.target, plan.safety, downtime, self._written_bytes, is_instant=bool(fill)
+        )
+
+    def _record_fill(self, name: int, point_id: int) -> None:
+        vm, safety = self._store.header.vm, self._writer.next_id
+        domain = (vm.uuid or "") if self._monitor.kind == "libvirt" else ""
+        label = f"VM {vm}" if vm.name or vm.uuid else "the VM"
+        fills.Fill(name, point_id, label, True, safety, safety, domain=domain).write(
+            self._store.backend
+        )
+        if domain:
+            boot_guard.put_up(domain)
+
+    def _call_off(self, name: int) -> None:
+        """Unless QEMU has gone with disks that it had begun to load."""
+        with contextlib.suppress(ConSnapError, OSError):
+            self._engine.disarm_fill()
+            if fill := fills.read(self._store.backend, name):
+                standing.forget(self._store.backend, fill)
+
+    def _give_up_the_present(self, target: Destination) -> Intent:
+        """A guest whose fill is stuck cannot be saved, so its newest point has to do."""
+        assert self._writer.newest
+        self._monitor.execute("stop")
+        instance = self._engine.state().instance
+        plan = Intent(target.point.id, self._writer.newest.id, True, instance, fills.new_name())
+        intent.write(self._store.backend, plan)
+        return plan
 
     def _catch_up(self, target: Destination) -> None:
         """Do the slow part of the safety point, and of the checks, while the guest runs."""
@@ -115,8 +174,9 @@ class Rewinder:
             for batch in pages.batches(present, region.unit_size):
                 writer.forget(reader.damaged(batch, region.unit_size)["unit"])
 
-    def _stop_at_safety_point(self, target: Destination) -> Intent:
+    def _stop_at_safety_point(self, target: Destination, token: int) -> Intent:
         backend, status = self._store.backend, self._monitor.run_state()
+        instance = self._engine.state().instance
         try:
             epoch = self._capturer.take_point(target.observe, stay_paused=True, kind=Kind.SAFETY)
             if not (epoch.point and epoch.instant):
@@ -132,8 +192,8 @@ class Rewinder:
                 safety=safety.id,
                 # A guest that has crashed is meant to run again; one that was paused is not.
                 resume=epoch.instant.run_state not in ("paused", "prelaunch"),
-                instance=self._engine.state().instance,
-                token=2 * secrets.randbits(50) + 1,
+                instance=instance,
+                token=token,
             )
             intent.write(backend, plan)
         except (ConSnapError, OSError):
@@ -150,11 +210,13 @@ class Rewinder:
             destination.compare(writer.sparse_state)
         destination.survey(self._engine, base)
 
-    def _load(self, destination: Destination, token: int, resume: bool) -> None:
+    def _load(
+        self, destination: Destination, token: int, resume: bool, is_instant: bool = False
+    ) -> None:
         self._engine.reset(token)
         self._written_bytes = 0
 
-        def counted(changes: Iterator[Data | Zeroes]) -> Iterator[Data | Zeroes]:
+        def counted(changes: Iterable[_Change]) -> Iterator[_Change]:
             for change in changes:
                 self._written_bytes += change.size
                 yield change
@@ -163,19 +225,28 @@ class Rewinder:
         # A guest whose cable has been pulled must not run with it plugged in, even for a moment.
         links = self._monitor.links()
         at_once = resume and all(links.values())
-        self._engine.load(counted(destination.changes()), destination.devices, resume=at_once)
+        if is_instant:
+            changes = itertools.chain(counted(destination.changes()), counted(destination.absent()))
+            self._engine.load_instantly(changes, destination.devices, resume=at_once)
+        else:
+            self._engine.load(counted(destination.changes()), destination.devices, resume=at_once)
         self._monitor.set_links(links)
         if resume and not at_once:
             self._monitor.execute("cont")
 
     def _load_or_roll_back(
-        self, target: Destination | Damaged, plan: Intent, *, is_touched: bool = False
+        self,
+        target: Destination | Damaged,
+        plan: Intent,
+        *,
+        is_touched: bool = False,
+        is_instant: bool = False,
     ) -> None:
         """`is_touched`: an earlier try may have written, even if this QEMU knows nothing of it."""
         try:
             if isinstance(target, Damaged):
                 raise target
-            self._load(target, plan.token, plan.resume)
+            self._load(target, plan.token, plan.resume, is_instant)
         except (CommandError, Damaged, RewindFailed, OSError) as error:
             failure = f"the rewind to point {plan.target} failed: {error}"
             if is_touched or self._engine.state().half_rewound:
@@ -201,7 +272,7 @@ class Rewinder:
         """Add a copy of the target as the newest point.
 
         The engine counts all that the rewind wrote as dirty, so what it sends after the safety
-        point's `epoch` brings the copy up to date too.
+        point's `epoch` brings the copy up to date too. A fill has an epoch of its own.
         """
         writer, history = self._writer, target.history
         writer.stand_on(history, target.point)
@@ -216,11 +287,35 @@ class Rewinder:
             # Data that the rewind did not need is missing, so no new point may build on it.
             writer.recover()
         intent.clear(self._store.backend)
+        self._forget_other_fills()
+
+    def _forget_other_fills(self) -> None:
+        """Whatever they have left on the disks is overwritten now."""
+        if found := fills.own(self._store.backend):
+            state = self._engine.state()
+            present = [f for f in found if f.name == state.fill == state.rewind]
+            for fill in found:
+                if fill not in present:
+                    is_guarded_anew = any(each.domain for each in present)
+                    own = dataclasses.replace(fill, domain="") if is_guarded_anew else fill
+                    standing.forget(self._store.backend, own)
+
+    def _follow_restore(self, history: History, fill: fills.Fill) -> None:
+        """Go on from the point that an instant restore has started this QEMU with."""
+        state = self._engine.state()
+        if state.fill == fill.name and state.fill_state == "running":
+            self._start_branch(
+                Destination(history, fill.point), EpochId(fill.name, 0), fill.began_at
+            )
 
     def finish_interrupted(self) -> Rewound | str | None:
         """Settle a rewind that a crash cut short. Return it, or what became of it instead."""
         plan = intent.read(self._store.backend)
         if not plan:
+            for fill in fills.own(self._store.backend):
+                if not fill.safety and self._writer.next_id == fill.after + 1:
+                    with self._store.reading() as history:
+                        self._follow_restore(history, fill)
             return None
         state, newest = self._engine.state(), self._writer.newest
         same_qemu = state.instance == plan.instance
@@ -234,7 +329,8 @@ class Rewinder:
                 return result if done else None
             if done:
                 safety = history.point(plan.safety)
-                self._start_branch(Destination(history, plan.target), None, safety.taken_at + 1000)
+                epoch = EpochId(state.fill, 0) if state.fill == plan.token else None
+                self._start_branch(Destination(history, plan.target), epoch, safety.taken_at + 1000)
                 self._monitor.set_links(self._monitor.links())
                 self._monitor.refresh_manager()
                 return result

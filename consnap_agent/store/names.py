@@ -18,6 +18,8 @@ READERS_LOCK = "readers.lock"
 RECLAIM_LOCK = "reclaim.lock"
 REQUEST_LOCK = "request.lock"
 WANTED_LOCK = "wanted.lock"
+# Held while an instant restore starts the store's own VM, which a protection must leave alone
+STARTING_LOCK = "starting.lock"
 
 SEGMENTS = "segments"
 INDEX = "index"
@@ -26,6 +28,7 @@ SHAPES = "shapes"
 PINS = "pins"
 PACKS = "packs"
 CATALOG = "catalog"
+FILLS = "fills"
 
 HISTORY_FOLDERS = (SEGMENTS, INDEX, JOURNAL, SHAPES, PACKS, CATALOG)
 

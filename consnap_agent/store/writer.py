@@ -150,6 +150,10 @@ class Writer:
         self._state = State.of(entries)
 
     @property
+    def next_id(self) -> int:
+        return self._next_id
+
+    @property
     def sparse_state(self) -> State:
         return self._state
 

@@ -5,9 +5,10 @@ import signal
 import sys
 
 from consnap_agent.cli import main
-from consnap_agent.engines import cow, cow_stream
+from consnap_agent.engines import cow, cow_fill, cow_stream
 from consnap_agent.restore import rewind
-from consnap_agent.store import intent, pins
+from consnap_agent.restore.instant import filler, serving
+from consnap_agent.store import fills, intent, pins
 
 # The function before which it dies, and at which call
 STEPS = {
@@ -17,6 +18,13 @@ STEPS = {
     "half-written": (cow_stream, "encode", 3),
     "loaded": (rewind.Rewinder, "_start_branch", 1),
     "branched": (intent, "clear", 1),
+    # Of instant restores
+    "armed": (fills.Fill, "write", 1),
+    "reset-for-a-fill": (cow.CowEngine, "load_instantly", 1),
+    "devices-waiting": (filler.Filler, "_serve", 1),
+    "half-filled": (filler.Filler, "_pass_over", 2),
+    "filled": (serving, "_conclude", 1),
+    "forgotten": (cow_fill.FillChannel, "dismiss", 1),
 }
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 /*
- * Watching the writes of a BlockBackend
+ * Watching the requests of a BlockBackend
  *
  * SPDX-License-Identifier: GPL-2.0-or-later
  */
@@ -11,9 +11,14 @@
 #include "qemu/iov.h"
 
 typedef struct BlockWatcher {
-    /* Runs before a write or a discard, which waits for it to return. */
-    void coroutine_fn (*before_write)(BlockBackend *blk, int64_t offset,
-                                      int64_t bytes);
+    /*
+     * The request waits for these to return 0, or fails with their -errno.
+     * A discard counts as a write.
+     */
+    int coroutine_fn (*before_read)(BlockBackend *blk, int64_t offset,
+                                    int64_t bytes);
+    int coroutine_fn (*before_write)(BlockBackend *blk, int64_t offset,
+                                     int64_t bytes);
     void (*resized)(BlockBackend *blk);
 } BlockWatcher;
 
@@ -21,11 +26,15 @@ typedef struct BlockWatcher {
 void blk_set_watcher(BlockBackend *blk, const BlockWatcher *watcher);
 
 /*
- * Read without spending the device's I/O limits and without queuing behind a
- * drain.  The caller must count as a request in flight on @blk.
+ * These pass the watcher, spend none of the device's I/O limits, and do not
+ * queue behind a drain.  The caller must count as a request in flight on @blk.
  */
 int coroutine_fn blk_co_watcher_preadv(BlockBackend *blk, int64_t offset,
                                        QEMUIOVector *qiov);
+/* A NULL @data stands for zeroes. */
+int coroutine_fn blk_co_watcher_pwrite(BlockBackend *blk, int64_t offset,
+                                       int64_t bytes, const void *data);
+int coroutine_fn blk_co_watcher_flush(BlockBackend *blk);
 
 unsigned int blk_get_in_flight(BlockBackend *blk);
 

@@ -71,7 +71,7 @@ bool tpm_emulator_prefetch(void);
 /* Whether the TPM, if any, can be saved without a word to its emulator */
 bool tpm_emulator_is_prefetched(void);
 
-/* False while a rewind is half done.  Call with the BQL held. */
+/* False while a rewind is half done, or a fill is stuck.  Needs the BQL. */
 bool consnap_may_run(Error **errp);
 
 /*

@@ -152,6 +152,15 @@ void consnap_compat_tlb_reset_dirty(CPUState *cpu)
 #endif
 }
 
+bool consnap_compat_is_ram_locked(void)
+{
+#if CONSNAP_QEMU == 702
+    return enable_mlock;
+#else
+    return should_mlock(mlock_state);
+#endif
+}
+
 off_t consnap_compat_ram_file_offset(RAMBlock *rb)
 {
 #if CONSNAP_QEMU == 702
@@ -207,6 +216,22 @@ bool consnap_compat_is_encrypted(BlockBackend *blk)
     GRAPH_RDLOCK_GUARD_MAINLOOP();
 
     return node_is_encrypted(blk_bs(blk));
+}
+
+bool consnap_compat_has_block_job(BlockBackend *blk)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+
+    return bdrv_op_is_blocked(blk_bs(blk), BLOCK_OP_TYPE_MIRROR_SOURCE, NULL);
+}
+
+void consnap_compat_drain(BlockBackend *blk)
+{
+    AioContext *ctx = blk_get_aio_context(blk);
+
+    context_acquire(ctx);
+    blk_drain(blk);
+    context_release(ctx);
 }
 
 bool consnap_compat_is_drained(BlockBackend *blk)

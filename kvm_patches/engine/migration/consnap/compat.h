@@ -26,6 +26,7 @@
 #include "sysemu/kvm.h"
 #include "sysemu/reset.h"
 #include "sysemu/runstate.h"
+#include "sysemu/sysemu.h"
 #include "sysemu/tcg.h"
 
 /* How a QMP handler receives an optional pointer */
@@ -47,6 +48,7 @@
 #include "system/kvm.h"
 #include "system/reset.h"
 #include "system/runstate.h"
+#include "system/system.h"
 #include "system/tcg.h"
 
 #define CONSNAP_OPTIONAL(type, name) type name
@@ -79,6 +81,7 @@ bool consnap_compat_is_migrating(void);
 bool consnap_compat_dirty_log_start(Error **errp);
 void consnap_compat_dirty_log_sync(bool vcpus_stopped);
 void consnap_compat_tlb_reset_dirty(CPUState *cpu);
+bool consnap_compat_is_ram_locked(void);
 off_t consnap_compat_ram_file_offset(RAMBlock *rb);
 
 /* From KVM, for a stopped vCPU.  Returns false on failure. */
@@ -88,7 +91,10 @@ int64_t consnap_compat_disk_size(BlockBackend *blk);
 /* The name of the topmost node that is not a filter */
 const char *consnap_compat_image_node(BlockBackend *blk);
 bool consnap_compat_is_encrypted(BlockBackend *blk);
+bool consnap_compat_has_block_job(BlockBackend *blk);
 bool consnap_compat_is_drained(BlockBackend *blk);
+/* From the main loop */
+void consnap_compat_drain(BlockBackend *blk);
 /* Let the disk's requests pass its I/O limits, or undo one such call. */
 void consnap_compat_lift_limits(BlockBackend *blk, bool lift);
 /* From the main loop: run an empty bottom half in @ctx, and wait for it. */

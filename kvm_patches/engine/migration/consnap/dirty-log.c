@@ -24,6 +24,11 @@ bool consnap_dirty_log_start(Error **errp)
     return logging;
 }
 
+bool consnap_dirty_log_is_on(void)
+{
+    return logging;
+}
+
 void consnap_dirty_log_stop(void)
 {
     if (logging) {

@@ -11,6 +11,7 @@
 
 /* All but the last need the BQL. */
 bool consnap_dirty_log_start(Error **errp);
+bool consnap_dirty_log_is_on(void);
 void consnap_dirty_log_stop(void);
 void consnap_dirty_log_mark(RAMBlock *rb, uint64_t start, uint64_t length);
 

@@ -10,6 +10,7 @@
 #include "clusters.h"
 #include "compat.h"
 #include "disk.h"
+#include "gap-disk.h"
 #include "record.h"
 #include "series.h"
 #include "settle.h"
@@ -34,11 +35,15 @@ static ConsnapRegion *find_disk(BlockBackend *blk)
     return NULL;
 }
 
-static void coroutine_fn before_write(BlockBackend *blk, int64_t offset,
-                                      int64_t bytes)
+static int coroutine_fn before_write(BlockBackend *blk, int64_t offset,
+                                     int64_t bytes)
 {
+    int ret = consnap_disk_gap_co_wait(blk, offset, bytes);
     ConsnapRegion *r;
 
+    if (ret < 0) {
+        return ret;
+    }
     consnap_lock();
     r = find_disk(blk);
     if (r && bytes && offset < r->size) {
@@ -54,6 +59,7 @@ static void coroutine_fn before_write(BlockBackend *blk, int64_t offset,
         }
     }
     consnap_unlock();
+    return 0;
 }
 
 /* Possibly in an I/O thread, so the dropping is left to the main loop. */
@@ -158,6 +164,21 @@ static int disk_flush(ConsnapRegion *r)
                                 : consnap_compat_flush(consnap_disk(r)->blk);
 }
 
+static void *disk_owner(ConsnapRegion *r)
+{
+    return consnap_disk(r)->blk;
+}
+
+static bool disk_can_follow(ConsnapRegion *r)
+{
+    return consnap_disk_can_follow(consnap_disk(r)->blk);
+}
+
+static ConsnapGap *disk_new_gap(ConsnapRegion *r)
+{
+    return consnap_disk_gap_new(r, consnap_disk(r)->blk);
+}
+
 static const ConsnapRegionOps disk_ops = {
     .kind = CONSNAP_REGION_KIND_DISK,
     .unit_size = CONSNAP_CLUSTER_SIZE,
@@ -171,12 +192,16 @@ static const ConsnapRegionOps disk_ops = {
     .write = disk_write,
     .flush = disk_flush,
     .is_read_only = disk_is_read_only,
+    .owner = disk_owner,
+    .can_follow = disk_can_follow,
+    .new_gap = disk_new_gap,
 };
 
 /* No reference is taken: it would keep the image from being unplugged. */
 static void add_disk(BlockBackend *blk, const char *name)
 {
     static const BlockWatcher watcher = {
+        .before_read = consnap_disk_gap_co_wait,
         .before_write = before_write,
         .resized = resized,
     };

@@ -8,6 +8,7 @@
 #include "migration/consnap.h"
 #include "qapi/error.h"
 #include "compat.h"
+#include "gap.h"
 #include "half-rewound.h"
 
 /* The migration blocker.  Guarded by the BQL. */
@@ -23,7 +24,7 @@ bool consnap_may_run(Error **errp)
     if (half_rewound) {
         error_propagate(errp, error_copy(half_rewound));
     }
-    return !half_rewound;
+    return !half_rewound && consnap_gaps_are_sound(errp);
 }
 
 bool consnap_half_rewound_set(Error **errp)

@@ -52,7 +52,7 @@ typedef struct ConsnapHandlers {
 
     /*
      * The instant, with the devices saved: after this, a write saves what it
-     * is about to replace.  Only the first in the table may fail.
+     * is about to replace.  Only the first that has one may fail.
      */
     bool (*freeze_locked)(Error **errp);
 
@@ -61,6 +61,9 @@ typedef struct ConsnapHandlers {
 
     /* All is sent, unless the epoch was abandoned.  It still can be. */
     void (*end)(void);
+
+    /* Outside an epoch: count changes from now on, if none are counted. */
+    bool (*restart)(Error **errp);
 
     /* In the save thread, with or without the BQL */
     void (*detach)(void);

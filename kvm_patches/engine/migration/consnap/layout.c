@@ -134,7 +134,7 @@ bool consnap_layout_check(void)
     return false;
 }
 
-ConsnapMachine *consnap_layout_describe(void)
+static ConsnapMachine *describe(bool only_followers)
 {
     ConsnapMachine *machine = g_new0(ConsnapMachine, 1);
     ConsnapRegionInfoList **tail = &machine->regions;
@@ -145,8 +145,12 @@ ConsnapMachine *consnap_layout_describe(void)
     machine->devices = QAPI_CLONE(strList, devices);
 
     CONSNAP_FOREACH_REGION(r) {
-        ConsnapRegionInfo *info = g_new(ConsnapRegionInfo, 1);
+        ConsnapRegionInfo *info;
 
+        if (only_followers && (r->gone || !r->ops->can_follow(r))) {
+            continue;
+        }
+        info = g_new(ConsnapRegionInfo, 1);
         *info = (ConsnapRegionInfo) {
             .kind = r->ops->kind,
             .name = g_strdup(r->name),
@@ -158,4 +162,14 @@ ConsnapMachine *consnap_layout_describe(void)
         QAPI_LIST_APPEND(tail, info);
     }
     return machine;
+}
+
+ConsnapMachine *consnap_layout_describe(void)
+{
+    return describe(false);
+}
+
+ConsnapMachine *consnap_layout_describe_followers(void)
+{
+    return describe(true);
 }

@@ -18,5 +18,7 @@ void consnap_layout_forget(void);
 /* Abandon the epoch if the machine is not as it was at its start. */
 bool consnap_layout_check(void);
 ConsnapMachine *consnap_layout_describe(void);
+/* The same, with only the regions that can follow a running guest */
+ConsnapMachine *consnap_layout_describe_followers(void);
 
 #endif

@@ -12,7 +12,7 @@
 #include "staging.h"
 #include "state.h"
 #include "trace.h"
-#include "write-protect.h"
+#include "userfault.h"
 
 /* The aligned group of pages that one fault saves */
 #define NEIGHBOURHOOD   8

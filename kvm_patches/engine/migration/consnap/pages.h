@@ -19,6 +19,7 @@ typedef struct ConsnapRam {
     uint64_t granule;           /* pages that are protected as one */
     bool registered;            /* with userfaultfd; if not, always copied */
     bool skip_copy_on_write;
+    bool catches_missing;       /* though its gap has been filled */
 
     /* Huge pages that a write has unprotected before the instant */
     ConsnapSet *exposed;

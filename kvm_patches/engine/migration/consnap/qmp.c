@@ -10,6 +10,7 @@
 #include "qapi/qapi-commands-consnap.h"
 #include "qemu/sockets.h"
 #include "compat.h"
+#include "fill.h"
 #include "half-rewound.h"
 #include "layout.h"
 #include "record.h"
@@ -41,6 +42,8 @@ ConsnapInfo *qmp_query_consnap(Error **errp)
     info->instance = instance;
     info->rewind = rewind_token;
     info->half_rewound = consnap_is_half_rewound();
+    info->fill = consnap_fill_name();
+    info->fill_state = consnap_fill_state();
     info->protocol = CONSNAP_PROTOCOL;
     info->latest_protocol = CONSNAP_LATEST_PROTOCOL;
     info->attached = consnap_session_is_open();
@@ -148,7 +151,34 @@ void qmp_consnap_reset(uint64_t token, Error **errp)
     }
 }
 
-void qmp_consnap_load(const char *stream, bool resume, Error **errp)
+ConsnapMachine *qmp_consnap_fill(const char *listener, uint64_t name,
+                                 Error **errp)
+{
+    int fd = monitor_get_fd(monitor_cur(), listener, errp);
+
+    if (fd < 0) {
+        return NULL;
+    }
+
+    if (!name) {
+        error_setg(errp, "'name' must not be 0");
+    } else if (consnap_session_check_idle(errp) &&
+               consnap_fill_arm(fd, name, errp)) {
+        return consnap_layout_describe_followers();
+    }
+    close(fd);
+    return NULL;
+}
+
+void qmp_consnap_fill_cancel(Error **errp)
+{
+    if (consnap_session_check_idle(errp)) {
+        consnap_fill_disarm();
+    }
+}
+
+void qmp_consnap_load(const char *stream, bool resume, bool has_fill, bool fill,
+                      Error **errp)
 {
     int fd = monitor_get_fd(monitor_cur(), stream, errp);
 
@@ -157,7 +187,7 @@ void qmp_consnap_load(const char *stream, bool resume, Error **errp)
     }
 
     if (consnap_session_check_idle(errp) &&
-        consnap_rewind_prepare_load(fd, errp)) {
+        consnap_rewind_prepare_load(fd, has_fill && fill, errp)) {
         consnap_session_start(consnap_run_load, resume);
     } else {
         close(fd);

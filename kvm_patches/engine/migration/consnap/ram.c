@@ -10,18 +10,20 @@
 #include "qapi/error.h"
 #include "compat.h"
 #include "dirty-log.h"
+#include "gap-ram.h"
 #include "pages.h"
 #include "ram.h"
 #include "record.h"
 #include "rounds.h"
 #include "staging.h"
 #include "state.h"
-#include "write-protect.h"
+#include "userfault.h"
 
 #define FOREACH_RAM(r)  CONSNAP_FOREACH_LIVE(r, CONSNAP_REGION_KIND_RAM)
 
 /* Constant while an agent is attached */
 static ConsnapOptions options;
+static bool has_userfault;
 
 /* Guarded by the engine's lock */
 static GHashTable *vcpu_threads;
@@ -46,16 +48,33 @@ static bool ram_is_stale(ConsnapRegion *r)
     return !qemu_ram_is_migratable(rb) || strcmp(r->name, rb->idstr);
 }
 
-static void ram_drop_locked(ConsnapRegion *r)
+/* Not in an epoch, for this drops the protection of all pages. */
+static void stop_catching_locked(ConsnapRam *ram)
 {
-    ConsnapRam *ram = consnap_ram(r);
+    if (ram->catches_missing) {
+        consnap_missing_release(ram->host, ram->region.size);
+        ram->catches_missing = false;
+        ram->registered = consnap_wp_register(ram->host, ram->region.size);
+    }
+}
 
-    consnap_merging_allow(&ram->merging);
+/* A block with a gap stays registered, or its absent pages would be zeroes. */
+static void unregister_locked(ConsnapRam *ram)
+{
     if (ram->registered) {
-        consnap_pages_unprotect_locked(r, 0, r->units);
-        consnap_wp_unregister(ram->host, r->size);
+        consnap_pages_unprotect_locked(&ram->region, 0, ram->region.units);
+        stop_catching_locked(ram);
+        if (!consnap_gap_exists(ram->rb)) {
+            consnap_wp_unregister(ram->host, ram->region.size);
+        }
         ram->registered = false;
     }
+}
+
+static void ram_drop_locked(ConsnapRegion *r)
+{
+    consnap_merging_allow(&consnap_ram(r)->merging);
+    unregister_locked(consnap_ram(r));
 }
 
 static void ram_finalize(ConsnapRegion *r)
@@ -82,6 +101,40 @@ static int ram_write(ConsnapRegion *r, uint64_t offset, uint64_t bytes,
     return 0;
 }
 
+static void *ram_owner(ConsnapRegion *r)
+{
+    return consnap_ram(r)->rb;
+}
+
+static bool ram_can_follow(ConsnapRegion *r)
+{
+    return consnap_ram(r)->registered &&
+           consnap_ram_can_follow(consnap_ram(r)->rb);
+}
+
+static void ram_filled(RAMBlock *rb)
+{
+    ConsnapRam *ram;
+
+    consnap_lock();
+    ram = find_ram(rb);
+    if (ram && ram->registered) {
+        ram->catches_missing = true;
+        if (consnap_phase_locked() == CONSNAP_PHASE_IDLE) {
+            stop_catching_locked(ram);
+        }
+    } else {
+        consnap_missing_release(rb->host, rb->used_length);
+    }
+    consnap_unlock();
+    consnap_userfault_close();
+}
+
+static ConsnapGap *ram_new_gap(ConsnapRegion *r)
+{
+    return consnap_ram_gap_new(r, consnap_ram(r)->rb, ram_filled);
+}
+
 static const ConsnapRegionOps ram_ops = {
     .kind = CONSNAP_REGION_KIND_RAM,
     .unit_size = CONSNAP_PAGE_SIZE,
@@ -92,6 +145,9 @@ static const ConsnapRegionOps ram_ops = {
     .drop_locked = ram_drop_locked,
     .finalize = ram_finalize,
     .write = ram_write,
+    .owner = ram_owner,
+    .can_follow = ram_can_follow,
+    .new_gap = ram_new_gap,
 };
 
 static void handle_fault(uint8_t *address, int thread_id)
@@ -118,6 +174,7 @@ void consnap_before_ram_discard(RAMBlock *rb, uint64_t start, size_t length)
 {
     ConsnapRam *ram;
 
+    consnap_ram_gap_discard(rb, start, length);
     consnap_lock();
     ram = find_ram(rb);
     if (ram) {
@@ -168,6 +225,7 @@ static void ram_removed(RAMBlockNotifier *n, void *host, size_t size,
 {
     ConsnapRegion *r;
 
+    consnap_ram_gap_remove(host);
     consnap_lock();
     FOREACH_RAM(r) {
         if (consnap_ram(r)->host == host) {
@@ -198,6 +256,10 @@ static bool ram_attach(const ConsnapOptions *wanted, Error **errp)
         .ram_block_removed = ram_removed,
         .ram_block_resized = ram_removed,
     };
+    static const ConsnapFaultHandlers faults = {
+        .write = handle_fault,
+        .missing = consnap_ram_gap_fault,
+    };
 
     if (!vcpu_threads) {
         vcpu_threads = g_hash_table_new(NULL, NULL);
@@ -205,20 +267,33 @@ static bool ram_attach(const ConsnapOptions *wanted, Error **errp)
         qemu_register_reset(machine_reset, NULL);
     }
     options = *wanted;
-    return consnap_wp_open(options.userfaultfd_device, handle_fault, errp);
+    has_userfault = consnap_userfault_open(options.userfaultfd_device, &faults,
+                                           errp);
+    return has_userfault;
 }
 
 static void ram_detach(void)
 {
     ConsnapRegion *r;
+    bool is_kept_open;
 
     consnap_lock();
+    is_kept_open = consnap_userfault_is_catching();
     FOREACH_RAM(r) {
-        consnap_merging_allow(&consnap_ram(r)->merging);
-        consnap_ram(r)->registered = false;
+        ConsnapRam *ram = consnap_ram(r);
+
+        consnap_merging_allow(&ram->merging);
+        /* Or else closing does this, without the lock. */
+        if (is_kept_open) {
+            unregister_locked(ram);
+        }
+        ram->registered = false;
     }
     consnap_unlock();
-    consnap_wp_close();
+    if (has_userfault) {
+        has_userfault = false;
+        consnap_userfault_close();
+    }
 }
 
 static ConsnapRam *add_ram(RAMBlock *rb)
@@ -255,8 +330,12 @@ static bool ram_add_regions(Error **errp)
             return false;
         }
         ram = find_ram(rb) ?: add_ram(rb);
+        consnap_lock();
+        stop_catching_locked(ram);
+        consnap_unlock();
         if (!ram->registered &&
-            consnap_wp_register(ram->host, rb->used_length)) {
+            (consnap_gap_exists(rb) ||
+             consnap_wp_register(ram->host, rb->used_length))) {
             consnap_lock();
             ram->registered = true;
             ram->skip_copy_on_write = options.skip_copy_on_write;
@@ -304,6 +383,29 @@ static bool ram_begin(bool stay_paused, Error **errp)
     return consnap_dirty_log_start(errp);
 }
 
+/* A new log calls every page dirty. */
+static bool ram_restart(Error **errp)
+{
+    ConsnapRegion *r;
+
+    if (consnap_dirty_log_is_on()) {
+        return true;
+    }
+    if (!consnap_dirty_log_start(errp)) {
+        return false;
+    }
+    consnap_compat_dirty_log_sync(true);
+    FOREACH_RAM(r) {
+        consnap_lock();
+        consnap_dirty_log_take(consnap_ram(r)->rb, r->dirty_bitmap);
+        consnap_unlock();
+        WITH_RCU_READ_LOCK_GUARD() {
+            consnap_dirty_log_rearm_kvm(consnap_ram(r)->rb, 0, r->size);
+        }
+    }
+    return true;
+}
+
 const ConsnapHandlers consnap_ram_handlers = {
     .attach = ram_attach,
     .add_regions = ram_add_regions,
@@ -313,5 +415,6 @@ const ConsnapHandlers consnap_ram_handlers = {
     .may_pause = consnap_rounds_may_pause,
     .freeze_locked = consnap_rounds_freeze_locked,
     .end = consnap_rounds_end,
+    .restart = ram_restart,
     .detach = ram_detach,
 };

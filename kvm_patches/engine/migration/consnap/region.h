@@ -54,6 +54,11 @@ typedef struct ConsnapRegionOps {
     /* Optional */
     int (*flush)(ConsnapRegion *r);
     bool (*is_read_only)(ConsnapRegion *r);
+
+    /* For a fill.  The first needs no lock: the block or the disk. */
+    void *(*owner)(ConsnapRegion *r);
+    bool (*can_follow)(ConsnapRegion *r);
+    struct ConsnapGap *(*new_gap)(ConsnapRegion *r);
 } ConsnapRegionOps;
 
 /*

@@ -20,8 +20,11 @@
 #include "qapi/qapi-events-block.h"
 #include "qapi/qapi-events-machine.h"
 #include "qemu/bswap.h"
+#include "qemu/lockable.h"
 #include "standard-headers/linux/virtio_ids.h"
 #include "compat.h"
+#include "fill.h"
+#include "gap.h"
 #include "half-rewound.h"
 #include "hold.h"
 #include "layout.h"
@@ -33,7 +36,6 @@
 #include "support.h"
 
 #define MAX_DEVICES_SIZE    (256 * MiB)
-#define MAX_RECORD_SIZE     (CONSNAP_BATCH_SIZE + 8 * CONSNAP_BATCH_PAGES)
 
 /* Whether nothing has been loaded into the devices since their reset.  BQL. */
 static bool devices_are_reset;
@@ -43,7 +45,8 @@ static bool is_freshly_loaded;
 /* Handed from the monitor to the save thread, which lends it the main loop */
 static struct {
     QIOChannel *channel;
-    bool resume;
+    bool resume, with_fill;
+    GHashTable *gaps;           /* by region */
     RecordHeader header;
     uint8_t *payload;
     Error *err;
@@ -60,6 +63,7 @@ bool consnap_rewind_reset(Error **errp)
     }
 
     consnap_pause_keep();
+    consnap_fill_cancel();
     if (runstate_needs_reset()) {
         runstate_set(RUN_STATE_PAUSED);
     }
@@ -68,14 +72,27 @@ bool consnap_rewind_reset(Error **errp)
     return true;
 }
 
-bool consnap_rewind_prepare_load(int fd, Error **errp)
+bool consnap_rewind_prepare_load(int fd, bool with_fill, Error **errp)
 {
     if (!devices_are_reset) {
         error_setg(errp, "consnap-reset must come first");
         return false;
     }
+    if (with_fill && consnap_fill_state() != CONSNAP_FILL_STATE_ARMED) {
+        error_setg(errp, "consnap-fill must come first");
+        return false;
+    }
+    load.with_fill = with_fill;
     load.channel = QIO_CHANNEL(qio_channel_socket_new_fd(fd, errp));
     return load.channel;
+}
+
+static bool check_units(ConsnapRegion *r, uint64_t first, uint64_t count)
+{
+    if (first >= r->units || count > r->units - first) {
+        error_setg(&load.err, "a record reaches beyond '%s'", r->name);
+    }
+    return !load.err;
 }
 
 /* A NULL @data stands for zeroes. */
@@ -85,8 +102,7 @@ static bool write_units(ConsnapRegion *r, uint64_t first, uint64_t count,
     uint64_t offset = first * r->unit_size, bytes;
     int ret;
 
-    if (first >= r->units || count > r->units - first) {
-        error_setg(&load.err, "a record reaches beyond '%s'", r->name);
+    if (!check_units(r, first, count)) {
         return false;
     }
     bytes = MIN(count * r->unit_size, r->size - offset);
@@ -109,13 +125,9 @@ static void write_data(ConsnapRegion *r, uint32_t count)
     const uint8_t *data = (const uint8_t *)(units + count);
 
     for (uint32_t i = 0, run; i < count; i += run) {
-        uint64_t first = le64_to_cpu(units[i]);
-
-        run = 1;
-        while (i + run < count && le64_to_cpu(units[i + run]) == first + run) {
-            run++;
-        }
-        if (!write_units(r, first, run, data + (size_t)i * r->unit_size)) {
+        run = consnap_record_run(units + i, count - i);
+        if (!write_units(r, le64_to_cpu(units[i]), run,
+                         data + (size_t)i * r->unit_size)) {
             return;
         }
     }
@@ -129,6 +141,28 @@ static void write_zeroes(ConsnapRegion *r, uint32_t count)
         if (!write_units(r, le64_to_cpu(runs[0]), le64_to_cpu(runs[1]), NULL)) {
             return;
         }
+    }
+}
+
+/* The gap stays shut until all else is written. */
+static void note_absent(ConsnapRegion *r, uint32_t count)
+{
+    const uint64_t *runs = (const uint64_t *)load.payload;
+    ConsnapGap *gap = g_hash_table_lookup(load.gaps, r);
+
+    if (!gap && !r->ops->can_follow(r)) {
+        error_setg(&load.err, "'%s' cannot follow the guest", r->name);
+        return;
+    }
+    if (!gap) {
+        gap = r->ops->new_gap(r);
+        g_hash_table_insert(load.gaps, r, gap);
+    }
+    QEMU_LOCK_GUARD(&consnap_gaps.lock);
+    for (; count && check_units(r, le64_to_cpu(runs[0]), le64_to_cpu(runs[1]));
+         count--, runs += 2) {
+        consnap_set_add(gap->absent, le64_to_cpu(runs[0]),
+                        le64_to_cpu(runs[1]));
     }
 }
 
@@ -150,6 +184,9 @@ static void write_record(void)
     } else if (r && load.header.type == RECORD_ZERO &&
                length == count * 2 * sizeof(uint64_t)) {
         write_zeroes(r, count);
+    } else if (r && load.header.type == RECORD_ABSENT && load.with_fill &&
+               length == count * 2 * sizeof(uint64_t)) {
+        note_absent(r, count);
     } else {
         error_setg(&load.err, "a record is malformed");
     }
@@ -247,7 +284,9 @@ static void finish_rewind(void)
 
     /* The guest is about to believe that it flushed some of this long ago. */
     CONSNAP_FOREACH_REGION(r) {
-        ret = !r->gone && r->ops->flush ? r->ops->flush(r) : 0;
+        bool is_whole = !r->gone && !g_hash_table_contains(load.gaps, r);
+
+        ret = is_whole && r->ops->flush ? r->ops->flush(r) : 0;
         if (ret < 0) {
             error_setg_errno(&load.err, -ret, "cannot flush disk '%s'",
                              r->name);
@@ -255,7 +294,15 @@ static void finish_rewind(void)
         }
     }
 
-    if (load_devices() < 0) {
+    /* The devices read their rings, so from here on an agent must serve. */
+    if (load.with_fill && !consnap_fill_begin_trial(&load.err)) {
+        return;
+    }
+    ret = load_devices();
+    if (ret >= 0 && load.with_fill && !consnap_fill_end_trial(&load.err)) {
+        return;
+    }
+    if (ret < 0) {
         error_setg(&load.err, "the devices refused their saved state; "
                    "QEMU's log says why");
         return;
@@ -280,6 +327,12 @@ static void apply_record(void *opaque)
     }
 }
 
+static void drop_fill(void *opaque)
+{
+    consnap_fill_cancel();
+    consnap_fill_disarm();
+}
+
 static bool read_record(void)
 {
     RecordHeader *header = &load.header;
@@ -288,12 +341,9 @@ static bool read_record(void)
                              &load.err) < 0) {
         return false;
     }
-    le32_to_cpus(&header->type);
-    le32_to_cpus(&header->region);
-    le32_to_cpus(&header->count);
-    le32_to_cpus(&header->length);
-    if (header->length > (header->type == RECORD_DEVICES ? MAX_DEVICES_SIZE
-                                                         : MAX_RECORD_SIZE)) {
+    consnap_record_to_cpu(header);
+    if (header->length > (header->type == RECORD_DEVICES ?
+                          MAX_DEVICES_SIZE : CONSNAP_MAX_LOAD_RECORD)) {
         error_setg(&load.err, "a record is too long");
         return false;
     }
@@ -309,12 +359,18 @@ ConsnapEpochEnd *consnap_run_load(bool resume)
     ConsnapEpochEnd *end = g_new0(ConsnapEpochEnd, 1);
 
     load.resume = resume;
+    load.gaps = g_hash_table_new(NULL, NULL);
     while (read_record()) {
         consnap_in_main_loop(apply_record, NULL);
         if (load.err || load.header.type == RECORD_DEVICES) {
             break;
         }
     }
+
+    if (load.err && load.with_fill) {
+        consnap_in_main_loop(drop_fill, NULL);
+    }
+    g_clear_pointer(&load.gaps, g_hash_table_unref);
 
     end->counters = g_new0(ConsnapCounters, 1);
     end->outcome = load.err ? CONSNAP_OUTCOME_FAILED : CONSNAP_OUTCOME_COMPLETE;

@@ -11,7 +11,7 @@
 
 /* With the BQL held.  The second takes @fd if it succeeds. */
 bool consnap_rewind_reset(Error **errp);
-bool consnap_rewind_prepare_load(int fd, Error **errp);
+bool consnap_rewind_prepare_load(int fd, bool with_fill, Error **errp);
 
 /* For the save thread.  The caller sends the result. */
 ConsnapEpochEnd *consnap_run_load(bool resume);

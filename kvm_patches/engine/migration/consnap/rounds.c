@@ -10,6 +10,7 @@
 #include "qemu/timer.h"
 #include "compat.h"
 #include "dirty-log.h"
+#include "gap.h"
 #include "pages.h"
 #include "record.h"
 #include "rounds.h"
@@ -119,8 +120,14 @@ static void rearm_locked(ConsnapRam *ram)
 static void pass_over_untouched_locked(ConsnapRam *ram)
 {
     ConsnapRegion *r = &ram->region;
-    ConsnapSet *untouched = consnap_set_new(r->units);
     int64_t first = 0, count, start, length;
+    ConsnapSet *untouched;
+
+    /* An absent page looks the same, and its coming is not logged. */
+    if (consnap_gap_exists(ram->rb)) {
+        return;
+    }
+    untouched = consnap_set_new(r->units);
 
     RCU_READ_LOCK_GUARD();
     for (; consnap_phase_locked() == CONSNAP_PHASE_PREPARE &&
@@ -170,9 +177,17 @@ static void secure_locked(ConsnapRam *ram, ConsnapKeeping keeping, bool share)
     while (consnap_phase_locked() == CONSNAP_PHASE_PREPARE &&
            consnap_set_next_run(r->dirty_bitmap, first, r->units,
                                 CONSNAP_BATCH_PAGES, &first, &count)) {
-        bool copy = keeping == CONSNAP_KEEP_PROTECTED &&
-                    is_worth_copying_locked(count);
+        int64_t absent = consnap_gap_next_absent(ram->rb, first, count);
+        bool copy;
 
+        /* It stays dirty until it has come. */
+        if (absent == first) {
+            first++;
+            continue;
+        }
+        count = absent < 0 ? count : absent - first;
+        copy = keeping == CONSNAP_KEEP_PROTECTED &&
+               is_worth_copying_locked(count);
         consnap_pages_secure_locked(ram, first, count,
                                     copy ? CONSNAP_KEEP_COPIED : keeping);
         first += count;
@@ -202,6 +217,7 @@ static void run_round(void)
     consnap_lock();
     rounds.last_round = dirty_pages_locked();
     FOREACH_RAM(r) {
+        consnap_gap_count_absent(consnap_ram(r)->rb, r->dirty_bitmap, true);
         rearm_locked(consnap_ram(r));
         pass_over_untouched_locked(consnap_ram(r));
     }
@@ -263,6 +279,10 @@ bool consnap_rounds_freeze_locked(Error **errp)
         ConsnapRam *ram = consnap_ram(r);
 
         consnap_dirty_log_peek(ram->rb, r->dirty_bitmap, most);
+        if (consnap_gap_count_absent(ram->rb, r->dirty_bitmap, true)) {
+            error_setg(errp, "memory '%s' is still being loaded", r->name);
+            return false;
+        }
         exposed += consnap_set_count(ram->exposed) / ram->granule;
     }
     pages = dirty_pages_locked();

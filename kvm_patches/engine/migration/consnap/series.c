@@ -81,6 +81,21 @@ ConsnapEpochId consnap_series_latest(void)
     return latest;
 }
 
+void consnap_series_restart(uint64_t name)
+{
+    ConsnapRegion *r;
+
+    consnap_lock();
+    CONSNAP_FOREACH_REGION(r) {
+        consnap_set_remove(r->dirty_bitmap, 0, r->units);
+        consnap_set_remove(r->unacked, 0, r->units);
+    }
+    series.latest = (ConsnapEpochId) { .series = name };
+    series.latest_is_complete = true;
+    series.acked = 0;
+    consnap_unlock();
+}
+
 void consnap_series_forget(void)
 {
     consnap_lock();

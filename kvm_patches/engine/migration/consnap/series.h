@@ -20,6 +20,8 @@ bool consnap_series_asks_locked(uint64_t flag);
 void consnap_series_end_epoch_locked(ConsnapOutcome outcome);
 /* The latest epoch to start */
 ConsnapEpochId consnap_series_latest(void);
+/* The VM is now, as far as anyone can see, epoch 0 of a new series. */
+void consnap_series_restart(uint64_t name);
 void consnap_series_forget(void);
 
 #endif

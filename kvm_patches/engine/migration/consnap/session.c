@@ -10,6 +10,7 @@
 #include "qemu/timer.h"
 #include "compat.h"
 #include "epoch.h"
+#include "fill.h"
 #include "layout.h"
 #include "main-loop.h"
 #include "pause.h"
@@ -99,6 +100,7 @@ static void finish_closing(void *opaque)
 {
     /* An agent that dies must not leave the guest paused. */
     consnap_pause_undo();
+    consnap_fill_disarm();
     linger();
     consnap_stream_close();
     is_open = closing = detach_wanted = false;

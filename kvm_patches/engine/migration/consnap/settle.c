@@ -73,6 +73,18 @@ void consnap_settle_remove(BlockBackend *blk)
     consnap_hold_forget(blk);
 }
 
+bool consnap_settle_is_held(BlockBackend *blk)
+{
+    Disk *disk;
+
+    QLIST_FOREACH(disk, &disks, next) {
+        if (disk->blk == blk) {
+            return disk->held;
+        }
+    }
+    return false;
+}
+
 /* Requests that wait for the end of a drain do not count as in flight. */
 static bool is_busy(Disk *disk)
 {

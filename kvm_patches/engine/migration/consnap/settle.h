@@ -22,4 +22,7 @@ bool consnap_settle_may_pause(Error **errp);
 bool consnap_settle_may_save(Error **errp);
 void consnap_settle_resume(void);
 
+/* With the BQL: whether a pause is waiting for the disk to rest */
+bool consnap_settle_is_held(BlockBackend *blk);
+
 #endif

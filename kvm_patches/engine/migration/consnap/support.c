@@ -12,6 +12,7 @@
 #include "net/net.h"
 #include "qapi/error.h"
 #include "compat.h"
+#include "gap.h"
 #include "half-rewound.h"
 #include "record.h"
 #include "support.h"
@@ -148,7 +149,8 @@ bool consnap_check_machine(Error **errp)
         return false;
     }
     /* A rewind blocks migration itself, and began with no other blocker. */
-    if (!consnap_is_half_rewound() && migration_is_blocked(&blocker)) {
+    if (!consnap_is_half_rewound() && !qatomic_read(&consnap_gaps.is_open) &&
+        migration_is_blocked(&blocker)) {
         error_setg(errp, "the VM's state cannot be saved (%s); remove what "
                    "blocks migration", error_get_pretty(blocker));
         error_free(blocker);

@@ -1,0 +1,238 @@
+"""Seeing a fill through, whether this process has asked for it or takes it over."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent import futures
+
+from consnap_agent import allocator, plugins
+from consnap_agent.engines.cow_fill import Ending, FillChannel, Outcome
+from consnap_agent.errors import Cause, ConSnapError, Damaged, MonitorError, RewindFailed
+from consnap_agent.restore.instant import standing
+from consnap_agent.restore.instant.filler import Filler
+from consnap_agent.store import damage, fills, maps
+from consnap_agent.store.fills import Fill, Status
+from consnap_agent.store.history import History
+from consnap_agent.store.lookup import PointReader
+from consnap_agent.store.store import Store
+
+Show = Callable[[Status], None]
+
+_REPORT_SECONDS = 0.2
+_CONNECT_SECONDS = 0.001
+# The guest waits for as long as another thread keeps the interpreter.
+_SWITCH_SECONDS = 0.0002
+
+
+class _GivenUp(Exception):
+    """Ends the thread that serves."""
+
+
+def _serve(
+    reader: PointReader,
+    name: int,
+    channel: FillChannel,
+    disk_names: Mapping[str, str],
+    show: Show,
+    is_recorded: bool = True,
+    must_end: Callable[[], bool] = bool,
+) -> Ending:
+    backend, due = reader.history.backend, 0.0
+    total = Status.read(backend, name).total
+
+    def attend() -> None:
+        nonlocal due, total
+        if must_end():
+            raise _GivenUp
+        if channel.is_greeted and time.monotonic() >= due:
+            due, total = time.monotonic() + _REPORT_SECONDS, max(total, channel.absent_bytes)
+            show(status := Status(channel.absent_bytes, total))
+            if is_recorded:
+                status.write(backend, name)
+
+    filler = Filler(reader, channel, disk_names)
+    ending = filler.run(attend)
+    if is_recorded and len(positions := maps.join(filler.damaged)["position"]):
+        with contextlib.suppress(OSError):
+            damage.report(backend, positions)
+    return ending
+
+
+def _conclude(history: History, name: int, channel: FillChannel, ending: Ending) -> None:
+    backend = history.backend
+    fill = fills.read(backend, name)
+    if ending.outcome == Outcome.STUCK:
+        Status(channel.absent_bytes, Status.read(backend, name).total, ending.reason).write(
+            backend, name
+        )
+        return
+    # New disks that were never loaded must not boot either.
+    if fill and (fill.safety or ending.outcome != Outcome.CALLED_OFF):
+        standing.forget(backend, fill)
+    elif fill:
+        fills.remove(backend, name)
+    channel.dismiss()
+
+
+def _check(fill: Fill | None, ending: Ending) -> None:
+    if ending.outcome == Outcome.STUCK:
+        reason = standing.of_failure(fill, ending.reason) if fill else ending.reason
+        raise RewindFailed(reason, cause=Cause.DAMAGED)
+    if ending.outcome == Outcome.SPOILED:
+        raise RewindFailed(
+            f"the guest runs from its point, but {ending.reason}; restore the point again before "
+            "that disk is used"
+        )
+
+
+def _death(history: History, name: int) -> MonitorError:
+    fill = fills.read(history.backend, name)
+    return MonitorError(standing.of_death(history, fill) if fill else "QEMU has gone away")
+
+
+def take_over(store: Store, fill: Fill, show: Show = lambda status: None) -> bool:
+    """Serve it, or wait for whoever does. Return False if it was called off."""
+    backend = store.backend
+    while fills.read(backend, fill.name):
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(fills.serving(backend, fill.name))
+            except BlockingIOError:
+                show(Status.read(backend, fill.name))
+                time.sleep(_REPORT_SECONDS)
+                continue
+            if not fills.read(backend, fill.name):
+                fills.remove(backend, fill.name)
+                break
+            history = stack.enter_context(store.reading())
+            try:
+                reader = PointReader(history, history.point(fill.point))
+                reader.layers()
+            except ConSnapError as error:
+                Status(failure=str(error)).write(backend, fill.name)
+                reason = standing.of_failure(fill, str(error))
+                raise RewindFailed(reason, cause=Cause.DAMAGED) from None
+            if not (channel := FillChannel.connect(fill.name, fill.user)):
+                raise _death(history, fill.name)
+            stack.callback(channel.close)
+            try:
+                ending = _serve(reader, fill.name, channel, fill.disk_names, show)
+            except MonitorError:
+                raise _death(history, fill.name) from None
+            _conclude(history, fill.name, channel, ending)
+            _check(fill, ending)
+            return ending.outcome == Outcome.COMPLETE
+    return True
+
+
+def hand_over(store: Store, backend_name: str, name: int) -> subprocess.Popen[bytes]:
+    """Start a process that takes the fill over, and that outlives this one."""
+    job = json.dumps([backend_name, store.backend.location, name])
+    quiet = subprocess.DEVNULL
+    return subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__, job],
+        stdin=quiet,
+        stdout=quiet,
+        stderr=quiet,
+        start_new_session=True,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+    )
+
+
+class Server:
+    """Serves a fill in a thread, from before the rewind or the load that begins it."""
+
+    def __init__(
+        self,
+        reader: PointReader,
+        disk_names: Mapping[str, str] | None = None,
+        show: Show = lambda status: None,
+        *,
+        is_recorded: bool = True,
+    ) -> None:
+        """Unless it `is_recorded`, the store is only read, and nobody can take over."""
+        self.name, self.reader = fills.new_name(), reader
+        self.disk_names = dict(disk_names or {})
+        self._show, self._is_recorded = show, is_recorded
+        self._must_end = threading.Event()
+        self._ending: futures.Future[Ending] = futures.Future()
+
+    def _run(self) -> Ending:
+        with contextlib.suppress(Damaged):
+            # Whoever begins the fill meets the same damage, and says so.
+            self.reader.layers()
+        while not (channel := FillChannel.connect(self.name)):
+            if self._must_end.wait(_CONNECT_SECONDS):
+                raise _GivenUp
+        with contextlib.closing(channel):
+            try:
+                ending = _serve(
+                    self.reader,
+                    self.name,
+                    channel,
+                    self.disk_names,
+                    self._show,
+                    self._is_recorded,
+                    self._must_end.is_set,
+                )
+            except MonitorError:
+                raise _death(self.reader.history, self.name) from None
+            _conclude(self.reader.history, self.name, channel, ending)
+            return ending
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        backend = self.reader.history.backend
+        with contextlib.ExitStack() as stack:
+            if self._is_recorded:
+                stack.enter_context(fills.serving(backend, self.name))
+                stack.callback(self._tidy_up)
+            stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+            sys.setswitchinterval(_SWITCH_SECONDS)
+            self._ending = stack.enter_context(futures.ThreadPoolExecutor(1)).submit(self._run)
+            stack.callback(self._must_end.set)
+            yield
+
+    def _tidy_up(self) -> None:
+        backend = self.reader.history.backend
+        if not fills.read(backend, self.name):
+            fills.remove(backend, self.name)
+
+    def wait(self) -> None:
+        """Until all is loaded."""
+        _check(fills.read(self.reader.history.backend, self.name), self._ending.result())
+
+
+@contextlib.contextmanager
+def surviving_interrupts(store: Store, backend_name: str, name: int) -> Iterator[None]:
+    """The guest must not be left waiting."""
+    try:
+        yield
+    except (KeyboardInterrupt, BrokenPipeError) as error:
+        if (fill := fills.read(store.backend, name)) and standing.is_here(fill):
+            hand_over(store, backend_name, name)
+            if isinstance(error, KeyboardInterrupt):
+                raise ConSnapError(
+                    f"interrupted; point {fill.point} goes on loading in the background, and "
+                    "`consnap status` shows how far"
+                ) from None
+        raise
+
+
+def _main() -> None:
+    allocator.keep_batches_resident()
+    backend_name, location, name = json.loads(sys.argv[1])
+    store = Store(plugins.load("store_backend", backend_name)(location))
+    # The status tells of a failure.
+    with contextlib.suppress(ConSnapError):
+        if fill := fills.read(store.backend, name):
+            take_over(store, fill)
+
+
+if __name__ == "__main__":
+    _main()
