@@ -93,6 +93,26 @@ _OPTIONS: dict[str, list[cfg.Opt]] = {
             help="The share of io_limit that protection keeps however much the guest uses.",
         ),
     ],
+    "files": [
+        cfg.IntOpt(
+            "host_appliances",
+            default=4,
+            min=1,
+            help="How many points may be open for reading files at a time. Each takes a small VM, "
+            "of up to 768 MiB. An idle one gives way to a new one.",
+        ),
+        cfg.IntOpt(
+            "project_appliances",
+            default=2,
+            min=1,
+            help="In a cloud, how many of them one project may have.",
+        ),
+        cfg.StrOpt(
+            "appliance_idle",
+            default="5m",
+            help="How long such a VM waits for the next request, from 1s to 1d.",
+        ),
+    ],
     "store": [cfg.StrOpt("backend", default="file", help="How the store's files are reached.")],
 }
 
@@ -131,6 +151,9 @@ class Settings:
     may_stretch_interval: bool = False
     # The serials of shareable disks to which nobody else can write
     unshared: tuple[str, ...] = ()
+    host_appliances: int = 4
+    project_appliances: int = 2
+    appliance_idle: int = 5 * units.MINUTE
 
     def has_default_staging(self) -> bool:
         """Not if a program has replaced either size since."""
@@ -223,4 +246,7 @@ def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
         backend=text["backend"],
         linger=value("linger", units.parse_duration, "0s", "1d"),
         staging_follows_guest=staging_follows_guest,
+        host_appliances=int(text["host_appliances"]),
+        project_appliances=int(text["project_appliances"]),
+        appliance_idle=value("appliance_idle", units.parse_duration, "1s", "1d"),
     )

@@ -18,6 +18,10 @@ class Cause(enum.StrEnum):
     UNKNOWN_POINT = "unknown_point"
     REWIND_FAILED = "rewind_failed"
     INCOMPATIBLE = "incompatible"
+    # Of a point's files
+    NO_SUCH_FILE = "no_such_file"
+    UNREADABLE_FILES = "unreadable_files"
+    NO_FILE_ACCESS = "no_file_access"
     # Of the VM and its QEMU
     NOT_RUNNING = "not_running"
     QEMU_UNREACHABLE = "qemu_unreachable"
@@ -149,6 +153,18 @@ class UnknownPoint(ConSnapError):
     """No point matches."""
 
     cause = Cause.UNKNOWN_POINT
+
+
+class NoSuchFile(ConSnapError):
+    """A point's file systems lack a path."""
+
+    cause = Cause.NO_SUCH_FILE
+
+
+class Unreadable(ConSnapError):
+    """A point's file system is encrypted, unknown or broken."""
+
+    cause = Cause.UNREADABLE_FILES
 
 
 class UnknownDomain(ConSnapError):

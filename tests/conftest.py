@@ -8,7 +8,15 @@ import pytest
 
 from tests.data_paths import using_data_path
 from tests.guest.boots import Boots
-from tests.guest.vm import NICS, Disk, Vm, patched_qemu, qemu_img, qemu_versions
+from tests.guest.vm import (
+    NICS,
+    Disk,
+    Vm,
+    appliance_variables,
+    patched_qemu,
+    qemu_img,
+    qemu_versions,
+)
 
 pytest.register_assert_rewrite("tests.functional.rig", "tests.guest.debian")
 
@@ -88,6 +96,15 @@ def hard_working_vm(folder, new_vm):
     vm.run("workload trim /dev/vda 2 0 && workload trim /dev/vdb 2 0")
     vm.start_network_load()
     return vm
+
+
+@pytest.fixture
+def appliances(folder, monkeypatch):
+    """For the commands that read files. Their viewers end once the folder is gone."""
+    for name, value in appliance_variables().items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setenv("TMPDIR", str(folder))
+    return folder / "consnap-files-0"
 
 
 @pytest.fixture

@@ -21,6 +21,8 @@ if ((${#missing[@]})); then
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
         apt-get -qq install --no-install-recommends "${missing[@]}" >/dev/null
 fi
+# libguestfs needs the folder, even where it is given a kernel from elsewhere.
+[[ -d /lib/modules ]] || "${sudo[@]}" mkdir -p /lib/modules
 
 wanted=$({ pwd && cat setup.{cfg,py} ./*requirements.txt consnap_agent/datapath/c/*; } | sha256sum)
 if [[ $(cat .venv/installed 2>/dev/null) != "$wanted" ]]; then

@@ -116,6 +116,10 @@ class Command(command.Command):
     def say(self, line: str) -> None:
         print(line, file=self.app.stdout)
 
+    def note(self, line: str) -> None:
+        """Beside the output proper, which may be JSON."""
+        print(line, file=self.app.stderr, flush=True)
+
 
 class StoreCommand(Command):
     def add_common_arguments(self, parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,7 @@ from consnap_agent.cli import common
 from consnap_agent.doctor import (
     agent,
     data_path,
+    files,
     findings,
     kernel,
     libvirt,
@@ -46,6 +47,7 @@ def _checks(args: argparse.Namespace) -> dict[str, Callable[[], str]]:
         ),
         "store": check_store,
         "data-path": data_path.check,
+        "files": files.check,
     }
 
 

@@ -46,6 +46,9 @@ class _App(app.App):
         try:
             factory, name, arguments = self.command_manager.find_command(argv)
         except ValueError:
+            names = [name for name, _ in self.command_manager if name.startswith(f"{argv[0]} ")]
+            if names:
+                raise InvalidValue(f"give one of: {', '.join(sorted(names))}") from None
             raise InvalidValue(
                 f"there is no command {argv[0]!r}; `consnap --help` lists them"
             ) from None

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from consnap_agent.capture import Capturer, attached
 from consnap_agent.conf import Settings
-from consnap_agent.errors import Cause, CommandError, Damaged, RewindFailed, StoreInUse
+from consnap_agent.errors import Cause, CommandError, Damaged, NoEngine, RewindFailed, StoreInUse
 from consnap_agent.flush import FlushController
 from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
@@ -25,7 +25,7 @@ from consnap_agent.store.writer import Writer
 def _ask_protection(address: Address, store: Store, point: Point, fill: int) -> Rewound | None:
     progress = Progress.read(store.backend)
     if fill and not (progress.knows_instant_rewinds or progress.is_stale()):
-        raise RewindFailed(
+        raise NoEngine(
             "the `consnap protect` of this store is of a release without instant rewinds; start "
             "it again, or rewind the plain way"
         )
@@ -114,14 +114,20 @@ def _record_branch(address: Address, store: Store, settings: Settings) -> None:
 
 
 def rewind(
-    address: Address, store: Store, settings: Settings, text: str, tell: Callable[[str], None]
+    address: Address,
+    store: Store,
+    settings: Settings,
+    text: str,
+    tell: Callable[[str], None],
+    fill: int = 0,
 ) -> tuple[Point, Rewound]:
+    """With the name of a `fill` that the caller serves, it returns as the guest runs."""
     # Reading keeps reclamation off the point, from the moment that it is found.
     with store.reading() as history:
         point = selection.find(history, text)
         with requests.sole_rewind(store):
             _finish_loading(store, settings, tell, lambda status: None)
-            return point, _rewind(address, store, settings, point, tell)
+            return point, _rewind(address, store, settings, point, tell, fill)
 
 
 def rewind_instantly(

@@ -18,6 +18,7 @@ from consnap_agent.service.messages import Abilities, Assignment, Extent, Report
 from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.reclamations import Reclamations
 from consnap_agent.service.restores import Restores
+from consnap_agent.service.transfer import point_files
 from consnap_agent.service.transfer.lenders import Lenders
 from consnap_agent.service.worker import Pace
 from consnap_agent.service.workers import Wanted, Workers
@@ -198,6 +199,7 @@ class Agent:
                 userfaultfd=self.setup.userfaultfd is not None,
                 driver=not fault,
                 transfer=bool(self.setup.transfer_port),
+                files=point_files.is_possible(),
             ),
             period=self._report_seconds * SECOND,
             digest=self.assignments.digest(),

@@ -17,6 +17,7 @@ from consnap_agent.service.handover import Handover, Mark, Offer
 from consnap_agent.service.messages import Phase, RestoreOrder
 from consnap_agent.service.point_disks import disks_by_target as disks_by_target
 from consnap_agent.store.history import History
+from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.records import Point
 
 LOG = logging.getLogger("consnap.restore")
@@ -32,10 +33,16 @@ class Unwanted(Exception):
     """The restore was given up, at a moment at which it can stop."""
 
 
-def prepare(history: History, point: Point, files: Handover, may_start_tpm: bool = False) -> str:
+def prepare(
+    history: History,
+    point: Point,
+    files: Handover,
+    may_start_tpm: bool = False,
+    reads_all: bool = True,
+) -> str:
     """Find whatever would fail the restore later, and return the point's definition."""
     with export.naming_damage(point):
-        shape, state = history.shape(point), history.sparse_state(point)
+        shape, reader = history.shape(point), PointReader(history, point)
         if not shape.domain_xml:
             raise ConSnapError("the point has no definition of its server; choose another")
         Definition(shape.domain_xml).check_disks({disk.name for disk in shape.of_kind("disk")})
@@ -45,8 +52,8 @@ def prepare(history: History, point: Point, files: Handover, may_start_tpm: bool
                 f"the point has a {bonds[0]} device, and so can only be restored by a rewind of "
                 "the running server; choose a later point, or restore its disks as new volumes"
             )
-        for region in shape.regions:
-            for _ in history.read(shape, region, state.with_data(shape.spans[region])):
+        for region in shape.regions if reads_all else shape.of_kind("devices"):
+            for _ in reader.rows(region, reader.entries(region)):
                 pass
 
         files.withdraw()
@@ -55,8 +62,7 @@ def prepare(history: History, point: Point, files: Handover, may_start_tpm: bool
             if made_of["disks"][target] == hardware.CONFIG_DRIVE and region.read_only:
                 flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
                 with open(os.open(files.config_drive, flags, handover.FILE_MODE), "wb") as file:
-                    entries = state.with_data(shape.spans[region])
-                    for units, rows in history.read(shape, region, entries):
+                    for units, rows in reader.rows(region, reader.entries(region)):
                         for unit, row in zip(units.tolist(), rows, strict=True):
                             file.seek(unit * region.unit_size)
                             file.write(row.tobytes())
@@ -71,6 +77,8 @@ class ColdRestore:
     domains: Domains
     is_wanted: Callable[[], bool]
     enter: Callable[[Phase], None]
+    # Raises if the guest will not run after all
+    check: Callable[[], None] = lambda: None
     # Of the domain that is being loaded
     mark: Mark = dataclasses.field(init=False)
     _offer: Offer = dataclasses.field(init=False)
@@ -125,6 +133,7 @@ class ColdRestore:
                     return False
                 if runs:
                     return True
+            self.check()
             time.sleep(_POLL_SECONDS)
         raise ConSnapError("Nova did not let the server run; try again once Nova is back")
 

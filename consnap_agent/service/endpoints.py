@@ -7,11 +7,13 @@ from typing import Any
 from oslo_context.context import RequestContext
 
 from consnap_agent import on_demand
-from consnap_agent.errors import Cause, ConSnapError, InvalidValue, UnknownPoint
+from consnap_agent.errors import Cause, ConSnapError, UnknownPoint
+from consnap_agent.files import paths
 from consnap_agent.service import browsing, hardware, point_disks, refusals, rpc
 from consnap_agent.service.agent import Agent
 from consnap_agent.service.messages import (
     Assignment,
+    FileRequest,
     Loan,
     Policy,
     Reclamation,
@@ -20,10 +22,12 @@ from consnap_agent.service.messages import (
     Ticket,
 )
 from consnap_agent.service.pool import Pool
+from consnap_agent.service.transfer import point_files
 from consnap_agent.store import pins
 from consnap_agent.store.history import History
 
 TAKE_SECONDS = 15
+_OPENING_SECONDS = 3
 
 
 @contextlib.contextmanager
@@ -31,10 +35,13 @@ def _refusing(pool: Pool) -> Iterator[None]:
     try:
         yield
     except (ConSnapError, OSError) as error:
-        kinds = {UnknownPoint: refusals.NotFound, InvalidValue: refusals.Invalid}
-        kind = next(
-            (new for old, new in kinds.items() if isinstance(error, old)), refusals.Conflict
-        )
+        kinds = {
+            Cause.UNKNOWN_POINT: refusals.NotFound,
+            Cause.NO_SUCH_FILE: refusals.NotFound,
+            Cause.INVALID_VALUE: refusals.Invalid,
+            Cause.NAME_TAKEN: refusals.Invalid,
+        }
+        kind = kinds.get(Cause.of(error), refusals.Conflict)
         raise kind(refusals.for_tenant(error, pool.root), cause=Cause.of(error)) from None
 
 
@@ -69,6 +76,22 @@ class Work:
 
     def cancel_restore(self, context: RequestContext, restore_id: str) -> None:
         self._agent.restores.cancel(restore_id)
+
+
+@rpc.endpoint("files")
+class Files:
+    def __init__(self, agent: Agent) -> None:
+        self._agent = agent
+
+    def page(self, context: RequestContext, request: FileRequest, after: str, limit: int) -> Any:
+        """None means that the point is still being opened."""
+        with _refusing(self._agent.setup.pool):
+            view = point_files.view(self._agent.setup, request)
+            return view.page(paths.parse(request["path"]), after, limit, _OPENING_SECONDS)
+
+    def lend(self, context: RequestContext, request: FileRequest, as_tar: bool) -> Ticket:
+        with _refusing(self._agent.setup.pool):
+            return self._agent.lenders.lend_file(request, as_tar)
 
 
 @rpc.endpoint("stores")

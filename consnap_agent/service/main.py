@@ -63,7 +63,7 @@ def _serve() -> None:
             transport = rpc.transport(config)
             controller = rpc.Client(transport, messages.REPORT_TOPIC, "the controller", 10)
             agent = Agent(setup, controller, io_limit, options.report_interval)
-            offered = [endpoints.Work(agent), endpoints.Stores(setup.pool)]
+            offered = [endpoints.Work(agent), endpoints.Files(agent), endpoints.Stores(setup.pool)]
             server = rpc.server(transport, messages.AGENT_TOPIC, setup.host, offered)
             daemon.serve([server], [agent.supervising, agent.reporting])
             agent.end()

@@ -112,6 +112,8 @@ class Abilities(TypedDict):
     driver: NotRequired[bool]
     # Whether it sends points to other hosts, and fetches theirs
     transfer: NotRequired[bool]
+    # Whether it can read a point's files
+    files: NotRequired[bool]
 
 
 class Report(TypedDict):
@@ -167,6 +169,8 @@ class RestoreOrder(TypedDict):
     is_remote: NotRequired[bool]
     # Whether Nova will start the server as its owner, who can read its vTPM's secret
     may_start_tpm: NotRequired[bool]
+    # Whether the guest is to run before all is loaded, where the host can do that
+    instant: NotRequired[bool]
 
 
 class Loan(TypedDict):
@@ -178,6 +182,15 @@ class Loan(TypedDict):
     disk: str | None
 
 
+class FileRequest(TypedDict):
+    """A file or a folder of a point. `path` is as `files.paths` shows it."""
+
+    store: str
+    point: int
+    project_id: str
+    path: str
+
+
 class Ticket(TypedDict):
     """Where a loan can be fetched, how its lender is known, and the secret that it asks for."""
 
@@ -187,7 +200,10 @@ class Ticket(TypedDict):
     token: str
 
 
-Phase = Literal["queued", "checking", "rewinding", "restarting", "loading", "done", "failed"]
+# In "filling", which only an instant restore has, the guest runs and the rest is being loaded.
+Phase = Literal[
+    "queued", "checking", "rewinding", "restarting", "loading", "filling", "done", "failed"
+]
 # What a server's disks hold: what they held before the restore, the point, or some of each
 Disks = Literal["unchanged", "restored", "mixed"]
 
@@ -198,6 +214,8 @@ class RestoreState(TypedDict):
     undo_point: int | None
     reason: str
     disks: NotRequired[Disks]
+    # In per cent, once the guest of an instant restore runs
+    loaded: NotRequired[int]
 
 
 def store_name(protection_id: str, number: int) -> str:

@@ -9,6 +9,8 @@ _OPERATOR = "ask the operator"
 # A failure's own remedy is for whoever runs the host. These take its place for a tenant.
 _REMEDIES = {
     Cause.REWIND_FAILED: "try again, or choose another point",
+    Cause.UNREADABLE_FILES: "restore the disk as a volume, and open that in a server",
+    Cause.NO_FILE_ACCESS: _OPERATOR,
     Cause.QEMU_UNREACHABLE: f"if the server is running, {_OPERATOR}",
     Cause.QEMU_FAILED: f"if this lasts, {_OPERATOR}",
     Cause.NO_ENGINE: f"hard reboot the server once, and if that does not help, {_OPERATOR}",

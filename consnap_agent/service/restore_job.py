@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import threading
 import time
@@ -11,10 +12,10 @@ from typing import TypeVar
 
 from consnap_agent import on_demand
 from consnap_agent.conf import Settings
-from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
+from consnap_agent.errors import Cause, ConSnapError, Incompatible, MonitorError, RewindFailed
 from consnap_agent.monitors.address import Address
 from consnap_agent.restore import requests, rewind_request
-from consnap_agent.restore.transplant import transplant
+from consnap_agent.restore.transplant import transplant, transplant_instantly
 from consnap_agent.service import (
     cold_restore,
     foreign_point,
@@ -28,12 +29,15 @@ from consnap_agent.service.domains import Domains
 from consnap_agent.service.foreign_point import Safeguard
 from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import Phase
-from consnap_agent.service.nova_driver import presence
+from consnap_agent.service.nova_driver import fill_notice, presence
 from consnap_agent.service.nova_driver.disk_watch import DiskWatch
+from consnap_agent.service.nova_driver.filling import Filling
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder
 from consnap_agent.service.restore_record import FINAL, Contents, RestoreRecord
 from consnap_agent.store import intent, pins
+from consnap_agent.store.fills import Fill
 from consnap_agent.store.history import History
+from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.times import UNDO_PERIOD
 
@@ -71,6 +75,11 @@ class _Job:
         self._guard = GuardOrder(Path(setup.handover_dir), self._server_id, self._order["id"])
         self._watch = DiskWatch(record, contents, self._store, self._guard)
         self._domains = Domains()
+        self._source = setup.pool.store(self._order["store"])
+        if self._order.get("is_remote"):
+            self._source = setup.pool.scratch(self._order["id"])
+        self._notice = fill_notice.FillNotice(Path(setup.handover_dir), self._server_id)
+        self._filling = Filling(record, contents, self._source, self._notice)
 
     def _enter(self, phase: Phase) -> None:
         self._state["phase"] = phase
@@ -150,10 +159,41 @@ class _Job:
             unshared = label["details"].get("unshared", [])
         return dataclasses.replace(self._setup.settings(), unshared=tuple(unshared))
 
-    def _rewind(self) -> None:
-        settings, text = self._settings(), str(self._order["point"])
-        _, result = rewind_request.rewind(self._address, self._store, settings, text, LOG.info)
-        LOG.info("Restore %s: %s", self._order["id"], result)
+    def _is_instant(self) -> bool:
+        is_wanted = self._order.get("instant", False)
+        return is_wanted and fill_notice.is_heeded(Path(self._setup.handover_dir))
+
+    def _load(self, instantly: Callable[[], None], plainly: Callable[[], object]) -> None:
+        """A QEMU that cannot load instantly says so before anything is written."""
+        if self._is_instant():
+            try:
+                instantly()
+                return
+            except ConSnapError as error:
+                if error.cause != Cause.NO_ENGINE:
+                    raise
+                LOG.info("Restore %s cannot be instant: %s", self._order["id"], error)
+        self._filling.settle()
+        plainly()
+        self._loaded()
+
+    def _loaded(self) -> None:
+        self._watch.loaded()
+        self._notice.withdraw()
+
+    def _rewind(self, history: History, point: Point) -> None:
+        def rewind(fill: int = 0) -> bool:
+            order = self._address, self._store, self._settings(), str(point.id)
+            _, result = rewind_request.rewind(*order, LOG.info, fill)
+            LOG.info("Restore %s: %s", self._order["id"], result)
+            return result.is_instant
+
+        def instantly() -> None:
+            if not rewind(self._filling.begin(PointReader(history, point), self._domain_id()).name):
+                self._filling.settle()
+                self._loaded()
+
+        self._load(instantly, rewind)
 
     def _wait_for_the_worker(self) -> None:
         """It may still be busy with what this job asked before it was killed."""
@@ -167,7 +207,7 @@ class _Job:
             if self._store.is_being_written():
                 self._watch.suspect()
 
-    def _try_rewind(self) -> bool:
+    def _try_rewind(self, history: History, point: Point) -> bool:
         """Return False if it takes a cold restore."""
         domain_id = self._domain_id()
 
@@ -181,12 +221,14 @@ class _Job:
             if not self._watch.raise_guard(is_there, _PATIENCE_SECONDS):
                 break
             try:
-                self._rewind()
+                self._rewind(history, point)
             except Incompatible as error:
                 LOG.info("Cannot rewind: %s", error)
+                self._filling.settle()
                 break
             except (ConSnapError, OSError) as error:
                 LOG.warning("The rewind was cut short: %s", error)
+                self._filling.settle()
                 if not isinstance(error, requests.Answered):
                     self._wait_for_the_worker()
                 disks = self._watch.disks()
@@ -196,7 +238,7 @@ class _Job:
                     raise
                 if disks != "restored":
                     continue
-            self._watch.loaded()
+                self._loaded()
             return True
         self._watch.settle()
         return False
@@ -225,41 +267,72 @@ class _Job:
     def _transplant(self, history: History, point: Point) -> None:
         if not (present := self._domains.definition(self._server_id)):
             raise MonitorError("the server has stopped")
-        old, new_ids = history.shape(point).domain_xml or "", self._order.get("volumes", {})
+        shape = history.shape(point)
+        old, new_ids = shape.domain_xml or "", self._order.get("volumes", {})
         names = point_disks.new_names(point_disks.on_new_volumes(old, new_ids), present)
         safeguard = Safeguard(self._store, self._watch) if self._order["in_place"] else None
-        transplant(history, point, self._address, self._settings(), names, safeguard)
-        if safeguard:
-            intent.clear(self._store.backend)
+        where = self._address, self._settings()
+
+        def instantly() -> None:
+            server = self._filling.begin(PointReader(history, point), self._domain_id(), names)
+            fill = Fill(server.name, point.id, f"server {self._server_id}", disk_names=names)
+            record = functools.partial(fill.write, history.backend)
+            must_compare = any(each["read_only"] for each in point_disks.volumes(shape))
+            transplant_instantly(server, *where, record, safeguard, must_compare=must_compare)
+            clear_intent()
+
+        def plainly() -> None:
+            transplant(history, point, *where, names, safeguard)
+            clear_intent()
+
+        def clear_intent() -> None:
+            if safeguard:
+                intent.clear(self._store.backend)
+
+        self._load(instantly, plainly)
 
     def _restore_cold(self, history: History, point: Point) -> None:
         in_place = self._order["in_place"]
         cold = cold_restore.ColdRestore(
-            self._order, self._handover, self._domains, self._record.is_wanted, self._enter
+            self._order,
+            self._handover,
+            self._domains,
+            self._record.is_wanted,
+            self._enter,
+            self._filling.check,
         )
 
         def load() -> None:
+            self._filling.settle()
             if in_place:
                 self._wait_for_the_last_worker()
                 self._watch.take_over(cold.mark.is_guarded)
             if not self._watch.raise_guard(cold.is_there, cold_restore.DRIVER_SECONDS):
                 raise MonitorError("the server has stopped")
-            if self._is_own_point:
-                self._rewind()
-            else:
-                self._transplant(history, point)
-            self._watch.loaded()
+            (self._rewind if self._is_own_point else self._transplant)(history, point)
 
         if self._state["method"] != "cold" or not self._owns_the_offer():
             self._check_wanted()
             may_start_tpm = self._order.get("may_start_tpm", False)
-            definition = cold_restore.prepare(history, point, self._handover, may_start_tpm)
+            definition = cold_restore.prepare(
+                history, point, self._handover, may_start_tpm, reads_all=not self._is_instant()
+            )
             if in_place:
                 self._save_the_running_guest()
             self._state["method"] = "cold"
             self._record.write(self._contents)
             cold.offer(point_disks.on_new_volumes(definition, self._order.get("volumes", {})))
-        cold.run(load, lambda: self._watch.settle() != "mixed")
+        elif self._filling.has_begun:
+            # Nothing has served it since the last job, and Nova may be waiting for it.
+            self._filling.settle()
+            offer = self._handover.read()
+            if offer and offer.state == "loaded" and not self._contents.get("is_half_loaded"):
+                self._loaded()
+        cold.run(load, self._are_disks_intact)
+
+    def _are_disks_intact(self) -> bool:
+        self._filling.settle()
+        return self._watch.settle() != "mixed"
 
     def _is_left_half_rewound(self) -> bool:
         if not intent.read(self._store.backend):
@@ -278,7 +351,7 @@ class _Job:
     @contextlib.contextmanager
     def _reading_the_point(self) -> Iterator[tuple[History, Point]]:
         """Reading keeps reclamation off it."""
-        store, point_id = self._setup.pool.store(self._order["store"]), self._order["point"]
+        store, point_id = self._source, self._order["point"]
         if self._order.get("is_remote"):
             store, point_id = foreign_point.fetch(
                 self._setup.pool, self._order["id"], self._record.ticket, self._check_wanted
@@ -288,6 +361,7 @@ class _Job:
 
     def _restore(self, history: History, point: Point) -> None:
         if self._state["method"] == "rewind":
+            self._filling.settle()
             self._wait_for_the_worker()
             if self._watch.disks() == "restored":
                 return
@@ -296,15 +370,37 @@ class _Job:
         if self._order["in_place"] and self._state["method"] != "cold":
             self._wait_for_the_store()
             _patiently(lambda: self._check_disks(history, point))
-            if self._is_own_point and self._watch.disks() == "unchanged" and self._try_rewind():
+            may_rewind = self._is_own_point and self._watch.disks() == "unchanged"
+            if may_rewind and self._try_rewind(history, point):
                 return
         self._restore_cold(history, point)
+
+    def _withdraw_the_offer(self) -> None:
+        if self._owns_the_offer() or not self._handover.read():
+            self._handover.withdraw()
+
+    def _see_through(self, history: History, point: Point) -> None:
+        if self._state["phase"] != "filling":
+            self._restore(history, point)
+            if not self._filling.has_begun:
+                return
+            self._filling.note_running()
+            if self._order["in_place"] and not self._state["undo_point"]:
+                self._state["undo_point"] = self._watch.safety_point()
+            self._enter("filling")
+        # Until then, no worker protects the server.
+        self._withdraw_the_offer()
+        self._filling.finish()
+        self._loaded()
 
     def _sum_up(self) -> None:
         """Say what the disks hold, and what undoes that."""
         try:
-            is_touched = self._watch.settle() != "unchanged"
-            if is_touched and self._order["in_place"] and not self._state["undo_point"]:
+            with contextlib.suppress(ConSnapError):
+                self._filling.settle()
+            if (disks := self._watch.settle()) != "mixed":
+                self._notice.withdraw()
+            if disks != "unchanged" and self._order["in_place"] and not self._state["undo_point"]:
                 self._state["undo_point"] = self._watch.safety_point()
         except (ConSnapError, OSError) as error:
             # What was said last stands, and with it the guard.
@@ -316,8 +412,8 @@ class _Job:
             with self._renewing():
                 if self._contents["after"] is None:
                     self._begin()
-                with self._reading_the_point() as found:
-                    self._restore(*found)
+                with self._reading_the_point() as found, contextlib.closing(self._filling):
+                    self._see_through(*found)
         except cold_restore.Unwanted:
             LOG.info("No controller asks for restore %s any more", self._order["id"])
             end = "failed" if self._record.is_cancelled() else None
@@ -327,8 +423,7 @@ class _Job:
             end, self._state["reason"] = "failed", refusals.for_tenant(error, self._setup.pool.root)
         self._sum_up()
         self._enter(end or self._state["phase"])
-        if self._owns_the_offer() or not self._handover.read():
-            self._handover.withdraw()
+        self._withdraw_the_offer()
 
 
 def _main() -> None:

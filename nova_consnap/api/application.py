@@ -96,6 +96,10 @@ class Application:
         context = self._context(request, request_id)
         self._limit_rate(context.project_id or "")
         data = self._read(request)
+        if not microversions.is_at_least(request, route.since):
+            raise exceptions.NotFound(
+                f"this is new in version {route.since} of the API; ask for that"
+            )
         allows = functools.partial(self._allows, context)
         if not allows(route.rule):
             raise forbidden(route.rule)
@@ -105,7 +109,8 @@ class Application:
             validation.body(request, data, route.body),
         )
         call = Call(request, context, query, body, allows, self._controller)
-        return _json(route.handler(call, **arguments), route.status)
+        result = route.handler(call, **arguments)
+        return result if isinstance(result, Response) else _json(result, route.status)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         request, request_id = Request(environ), generate_request_id()

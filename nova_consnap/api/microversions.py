@@ -12,6 +12,8 @@ HEADER = "OpenStack-API-Version"
 VERSIONS = ["1.0"]
 # Restores make new volumes, and points tell how they can be restored.
 VERSIONS += ["1.1"]
+# Restores can be instant, and a point's files can be listed and downloaded.
+VERSIONS += ["1.2"]
 
 
 def negotiate(request: Request) -> str:

@@ -31,6 +31,7 @@ def _operation(route: Route) -> dict[str, Any]:
         "summary": route.summary,
         "parameters": [*parameters, {"$ref": "#/components/parameters/version"}],
         "responses": {str(route.status): success | (_content(route.reply) if route.reply else {})}
+        | dict(route.responses)
         | {str(status): {"$ref": "#/components/responses/failure"} for status in _FAILURES},
     }
     return operation | (

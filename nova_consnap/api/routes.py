@@ -4,6 +4,7 @@ from oslo_policy import policy
 
 from nova_consnap.api import rules
 from nova_consnap.api.handlers import (
+    files,
     points,
     policies,
     protections,
@@ -15,7 +16,7 @@ from nova_consnap.api.handlers import (
 
 ROUTES = [
     route
-    for module in (policies, protections, points, restores, quotas, services, reclamations)
+    for module in (policies, protections, points, files, restores, quotas, services, reclamations)
     for route in module.resource.routes
 ]
 

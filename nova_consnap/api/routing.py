@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from werkzeug import Response
+
 from nova_consnap.api.schemas.common import Schema
 
-Handler = Callable[..., dict[str, Any] | None]
+Handler = Callable[..., dict[str, Any] | Response | None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +23,10 @@ class Route:
     query: Mapping[str, Schema]
     body: Schema | None
     reply: Schema | None
+    # The version that has brought it
+    since: str = "1.0"
+    # In OpenAPI's terms, for a handler that makes responses of its own
+    responses: Mapping[str, Schema] = dataclasses.field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -49,13 +55,25 @@ class Resource:
         query: Mapping[str, Schema] | None = None,
         body: Schema | None = None,
         reply: Schema | None = None,
+        **more: Any,
     ) -> Callable[[Handler], Handler]:
         """The handler takes a Call. Its docstring is the route's summary."""
         method, path = request_line.split()
 
         def add(handler: Handler) -> Handler:
             self.routes.append(
-                Route(self._name, method, path, handler, rule, status, query or {}, body, reply)
+                Route(
+                    self._name,
+                    method,
+                    path,
+                    handler,
+                    rule,
+                    status,
+                    query or {},
+                    body,
+                    reply,
+                    **more,
+                )
             )
             return handler
 

@@ -26,6 +26,8 @@ class _Server(BaseApplication):  # type: ignore[misc]
         self.cfg.set("bind", f"{netutils.escape_ipv6(options.bind_host)}:{options.bind_port}")
         self.cfg.set("workers", options.workers)
         self.cfg.set("threads", _THREADS)
+        # A file's path is in the query.
+        self.cfg.set("limit_request_line", 8190)
         self.cfg.set("control_socket_disable", True)
 
     def load(self) -> WSGIApplication:

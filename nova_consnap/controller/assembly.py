@@ -10,6 +10,7 @@ from consnap_agent.service import daemon, messages, rpc
 from consnap_agent.service.daemon import Loop
 from nova_consnap.controller import following, metrics, restoring, rooms, scheduling
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.files import Files
 from nova_consnap.controller.points import Points
 from nova_consnap.controller.policies import Policies
 from nova_consnap.controller.protections import Protections
@@ -22,7 +23,7 @@ from nova_consnap.db import migration
 
 
 def endpoints(cloud: Cloud, wake_restoring: Callable[[], None]) -> list[object]:
-    plain = (Points, Policies, Protections, Reclamations, Services)
+    plain = (Files, Points, Policies, Protections, Reclamations, Services)
     return [
         *(endpoint(cloud) for endpoint in plain),
         Quotas(cloud, lambda project_id: rooms.refresh(cloud, [project_id])),

@@ -51,6 +51,8 @@ def ask_agent(cloud: Cloud, row: Row) -> RestoreState:
         order["home"] = messages.store_name(row.protection_id, row.home)
     if row.trust_id:
         order["may_start_tpm"] = True
+    if row.instant:
+        order["instant"] = True
     arguments: Document = {"order": order}
     # Only an order's first coming counts, and the fetch is part of the checks.
     if row.phase in ("queued", "checking") and reach.is_remote(cloud, row):
@@ -68,6 +70,8 @@ def from_agent(row: Row, state: RestoreState) -> Document:
     """An agent of an earlier release does not speak of the disks."""
     disks = "restored" if state["phase"] == "done" else state.get("disks")
     changes: Document = {"method": state["method"], "disks": disks}
+    if "loaded" in state:
+        changes["loaded"] = state["loaded"]
     if state["undo_point"]:
         number = point_ids.split(row.point_id)[0] if row.home is None else row.home
         changes["undo_point_id"] = point_ids.join(number, state["undo_point"])
@@ -91,7 +95,7 @@ def from_store(cloud: Cloud, row: Row) -> Document:
                 after = page(point["id"], 1, None, pinned=False)
                 is_loaded = any((p["kind"], p["parent"]) == ("rewind", target) for p in after)
                 undo = row.undo_point_id or point_ids.join(store.number, point["id"])
-                if is_foreign:
+                if is_foreign or row.instant:
                     # Such a load leaves no mark of its end.
                     return {"undo_point_id": undo}
                 return {"disks": "restored" if is_loaded else "mixed", "undo_point_id": undo}

@@ -110,7 +110,14 @@ class Restores:
             raise ways.busy() from None
         return restore_id
 
-    def _in_place(self, history: History, store: Row, point: Document, undoes: str | None) -> str:
+    def _in_place(
+        self,
+        history: History,
+        store: Row,
+        point: Document,
+        undoes: str | None,
+        instant: bool = False,
+    ) -> str:
         cloud, context = self._cloud, history.context
         then = fitness.check_point(point["hardware"])
         ways.Ways(history).check_idle()
@@ -123,6 +130,7 @@ class Restores:
         may_start_tpm = bool(secret and cloud.nova.barbican.is_readable(context, secret))
         fitness.check_startable(then, server, may_start_tpm=may_start_tpm)
         values: Document = {"server_id": server.id, "held_server_id": server.id, "undoes": undoes}
+        values["instant"] = instant
         if store.name != history.protection.store:
             values["home"] = history.stores[-1].number
         with self._trust(context, may_start_tpm) as values["trust_id"]:
@@ -147,7 +155,9 @@ class Restores:
         with self._trust(context, True) as values["trust_id"]:
             return self._insert(history, store, point, in_place=False, **values)
 
-    def _as_new(self, history: History, store: Row, point: Document, wishes: Document) -> str:
+    def _as_new(
+        self, history: History, store: Row, point: Document, wishes: Document, instant: bool
+    ) -> str:
         cloud, context = self._cloud, history.context
         _check_own_project(history, "server")
         then = fitness.check_point(point["hardware"])
@@ -163,7 +173,7 @@ class Restores:
 
         # The row comes first, so that a crash cannot leave a server with nothing to show for it.
         host = reach.place(cloud, store, then)
-        values: Document = {"host": host, "reason": ports.summary()}
+        values: Document = {"host": host, "reason": ports.summary(), "instant": instant}
         values["volumes"] = {} if volumes else None
         with self._trust(context, "tpm_secret" in then) as values["trust_id"]:
             restore_id = self._insert(history, store, point, in_place=False, **values)
@@ -215,14 +225,15 @@ class Restores:
         at: int | None,
         new_server: Document | None,
         new_volume: Document | None = None,
+        instant: bool = False,
     ) -> Document:
         history = History.of(self._cloud, context, protection_id)
         found = history.point_at(at or 0) if point_id is None else history.point(point_id)
         if new_volume:
             return self._started(context, self._as_volume(history, *found, new_volume))
         if new_server:
-            return self._started(context, self._as_new(history, *found, new_server))
-        return self._started(context, self._in_place(history, *found, undoes=None))
+            return self._started(context, self._as_new(history, *found, new_server, instant))
+        return self._started(context, self._in_place(history, *found, None, instant))
 
     def undo(self, context: RequestContext, restore_id: str) -> Document:
         restore = self.show(context, restore_id)

@@ -132,6 +132,9 @@ class _Step:
             raise _Failed(
                 "it was cut short as the server was being made; delete any, and try again"
             )
+        # Its guest is at work, and its job goes on without the agent.
+        if row.phase == "filling":
+            return
         timeout = self._cloud.conf.controller.restore_timeout * SECOND
         if now - self.changes.get("advanced_at", row.advanced_at) <= timeout:
             return

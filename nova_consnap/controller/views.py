@@ -151,6 +151,12 @@ def point(found: Document, store_number: int) -> Document:
     }
 
 
+def _progress(row: Row) -> int:
+    if row.phase == "filling":
+        return int(_PERCENT["loading"] + (row.loaded or 0) * 0.3)
+    return _PERCENT.get(row.phase, 100)
+
+
 def restore(row: Row) -> Document:
     volume = row.new_volume or {}
     return {
@@ -166,7 +172,9 @@ def restore(row: Row) -> Document:
         "volume_id": None if row.phase == "failed" else volume.get("id"),
         "status": {"done": "succeeded", "failed": "failed"}.get(row.phase, "running"),
         "phase": row.phase,
-        "progress": _PERCENT.get(row.phase, 100),
+        "progress": _progress(row),
+        "instant": bool(row.instant),
+        "loaded": row.loaded,
         "method": row.method,
         "reason": row.reason,
         "disks": row.disks,

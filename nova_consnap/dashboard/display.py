@@ -77,6 +77,8 @@ def reach(protection: Document) -> str:
 
 
 def phase(restore: Document) -> str:
+    if restore["phase"] == "filling":
+        return str(_("Running, with %s%% of the point loaded") % restore["loaded"])
     return str(_PHASES.get(restore["phase"], restore["phase"]))
 
 

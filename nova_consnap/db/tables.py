@@ -144,6 +144,9 @@ restores = _table(
     sa.Column("new_volume", sa.JSON(none_as_null=True)),
     # Keystone's, if its later steps are taken as the tenant
     sa.Column("trust_id", sa.String(64)),
+    sa.Column("instant", sa.Boolean),
+    # In per cent, once the guest of an instant restore runs
+    sa.Column("loaded", sa.Integer),
     sa.Column("undo_point_id", _BIG),
     sa.Column("undoes", _ID),
     _required("reboots", sa.Integer, default=0),

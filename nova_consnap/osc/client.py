@@ -1,24 +1,27 @@
 """The Python client. It returns the API's documents as they are."""
 
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 from urllib.parse import quote
 
+import requests
 from keystoneauth1 import adapter, exceptions, session
 
 SERVICE_TYPE = "continuous-protection"
 # The oldest that will do, for a cloud that lacks the newest
 API_VERSION = "1.0"
-_NEWEST_VERSION = "1.1"
+_VERSIONS = [API_VERSION, "1.1", "1.2"]
 # An older cloud is not asked for these, and its replies lack them.
 _NEWER_QUERIES = ("restorable",)
 
 Document = dict[str, Any]
+_T = TypeVar("_T")
 
 _PAGE = 1000
 _POLL_SECONDS = 0.3
 _PATIENT_SECONDS = 120
+_OPENING_SECONDS = 600
 
 
 class ApiError(Exception):
@@ -88,11 +91,45 @@ class Collection:
             time.sleep(_POLL_SECONDS)
 
 
+class Files:
+    """Of one point. Each request gives None while the point is being opened."""
+
+    def __init__(self, client: "Client", protection_id: str, point_id: int) -> None:
+        self._client = client
+        self._path = "protections", protection_id, "points", point_id, "files"
+
+    def page(self, path: str, **query: Any) -> Document | None:
+        found: Document | None = self._client.request("GET", *self._path, path=path, **query)
+        return found
+
+    def download(self, path: str, tar: bool = False) -> requests.Response | None:
+        """The caller reads the reply, and closes it."""
+        query = {"path": path, "tar": tar}
+        reply = self._client.send("GET", [*self._path, "content"], query, stream=True)
+        if reply.status_code != 202:
+            return reply
+        reply.close()
+        return None
+
+
+def once_open(ask: Callable[[], _T | None], tell: Callable[[], None] = lambda: None) -> _T:
+    """Repeat a request of `Files` until it is answered. `tell` is called if that takes a while."""
+    give_up_at = time.monotonic() + _OPENING_SECONDS
+    if (found := ask()) is None:
+        tell()
+    while found is None:
+        if time.monotonic() > give_up_at:
+            raise ApiError(503, "", "the point does not open; try again later", None)
+        time.sleep(_POLL_SECONDS)
+        found = ask()
+    return found
+
+
 class Client:
     def __init__(self, session: session.Session, **options: Any) -> None:
         """`options` are keystoneauth's, such as `region_name` and `endpoint_override`."""
         self._adapter = adapter.Adapter(
-            session, service_type=SERVICE_TYPE, default_microversion=_NEWEST_VERSION, **options
+            session, service_type=SERVICE_TYPE, default_microversion=_VERSIONS[-1], **options
         )
         self.policies = Collection(self, "policy", "policies")
         self.protections = Collection(self, "protection", "protections")
@@ -102,6 +139,17 @@ class Client:
         self.services = Collection(self, "service", "services", key="host")
 
     def request(self, method: str, *path: object, body: object = None, **query: Any) -> Any:
+        reply = self.send(method, path, query, body)
+        return reply.json() if reply.content else None
+
+    def send(
+        self,
+        method: str,
+        path: Sequence[object],
+        query: Document,
+        body: object = None,
+        stream: bool = False,
+    ) -> requests.Response:
         given = {name: value for name, value in query.items() if value is not None}
         if self._adapter.default_microversion == API_VERSION:
             given = {name: value for name, value in given.items() if name not in _NEWER_QUERIES}
@@ -112,6 +160,8 @@ class Client:
                 json=body,
                 params=given,
                 raise_exc=False,
+                # Logging a reply would read all of it.
+                **({"stream": True, "log": False} if stream else {}),
                 # A request that gets 429 has had no effect.
                 retriable_status_codes=[429],
                 status_code_retries=4,
@@ -119,10 +169,11 @@ class Client:
         except exceptions.ConnectionError as error:
             raise ApiError(503, "", f"ConSnap's API does not answer: {error}", None) from None
         if reply.status_code == 406 and self._adapter.default_microversion != API_VERSION:
-            self._adapter.default_microversion = API_VERSION
-            return self.request(method, *path, body=body, **query)
+            older = _VERSIONS.index(str(self._adapter.default_microversion)) - 1
+            self._adapter.default_microversion = _VERSIONS[older]
+            return self.send(method, path, query, body, stream)
         if reply.ok:
-            return reply.json() if reply.content else None
+            return reply
         try:
             first = reply.json()["errors"][0]
             raise ApiError(
@@ -137,6 +188,9 @@ class Client:
 
     def points(self, protection_id: str) -> Collection:
         return Collection(self, "point", "protections", protection_id, "points")
+
+    def files(self, protection_id: str, point_id: int) -> Files:
+        return Files(self, protection_id, point_id)
 
     def timeline(self, protection_id: str, **query: Any) -> Document:
         found: Document = self.request("GET", "protections", protection_id, "timeline", **query)

@@ -97,6 +97,17 @@ def add_paging(parser: argparse.ArgumentParser, *, all_projects: bool = True) ->
         parser.add_argument("--all-projects", action="store_true", help="every project's (admin)")
 
 
+def add_when(parser: argparse.ArgumentParser) -> None:
+    when = parser.add_mutually_exclusive_group(required=True)
+    when.add_argument(
+        "--at",
+        type=moment,
+        metavar="<time>",
+        help="the last point at or before this, such as '5 minutes ago', 14:30 or now",
+    )
+    when.add_argument("--point", metavar="<point>", help="its id, or its pin's name")
+
+
 def picked(args: argparse.Namespace, *names: str) -> Document:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 

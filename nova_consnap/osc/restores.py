@@ -30,8 +30,13 @@ class _Starting(common.ShowOne):
             if now["status"] == "failed":
                 undo = f". To undo: {_undo_command(now)}" if now["undo_point_id"] else ""
                 raise CommandError(f"the restore failed: {now['reason']}{undo}")
-            if phase != (phase := now["phase"]):
+            step = now["phase"]
+            if step == "filling":
+                step += f": the server runs, with {now['loaded'] // 10 * 10}% of the point loaded"
+            if phase != (phase := step):
                 self.say(f"{now['progress']:3}%  {phase}")
+        if now.get("instant") and now["loaded"] is None:
+            self.say("the server's host could not restore instantly, and did it the plain way")
         if now["reason"]:
             self.say(now["reason"])
         if now["undo_point_id"]:
@@ -44,14 +49,12 @@ class Create(_Starting):
 
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("protection", metavar="<protection>", help=common.PROTECTION_HELP)
-        when = parser.add_mutually_exclusive_group(required=True)
-        when.add_argument(
-            "--at",
-            type=common.moment,
-            metavar="<time>",
-            help="the last point at or before this, such as '5 minutes ago', 14:30 or now",
+        common.add_when(parser)
+        parser.add_argument(
+            "--instant",
+            action="store_true",
+            help="let the server run at once, and load its RAM and disks meanwhile",
         )
-        when.add_argument("--point", metavar="<point>", help="its id, or its pin's name")
         super().add_arguments(parser)
 
         new = parser.add_argument_group("for a new server, which leaves the old one as it is")
@@ -125,6 +128,8 @@ class Create(_Starting):
         values: Document = (
             {"at": args.at} if args.at else {"point_id": self.point_id(protection, args.point)}
         )
+        if getattr(args, "instant", False):
+            values["instant"] = True
         if args.new_server is not None:
             values["new_server"] = self._new_server(args)
         if args.new_volume is not None:

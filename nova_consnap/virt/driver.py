@@ -237,7 +237,10 @@ class Driver(GuardingDriver):
 
         outcome = restore.outcome(domain_id, is_there)
         guest = self._host.get_guest(instance)
-        if outcome == "loaded" and guest.id == domain_id and not self._catch_up(instance):
+        is_loaded = outcome == "loaded" and guest.id == domain_id
+        # Asked first: once the notice has gone, the order to lift the guard is there.
+        may_run_guarded = is_loaded and self._is_filling(instance)
+        if is_loaded and (not self._catch_up(instance) or may_run_guarded):
             return guest
         if guest.is_active():
             guest.poweroff()

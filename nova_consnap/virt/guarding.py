@@ -21,6 +21,7 @@ from oslo_log import log
 
 from consnap_agent.service import handover
 from consnap_agent.service.handover import Handover, Offer
+from consnap_agent.service.nova_driver.fill_notice import FillNotice
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder, Word
 from nova_consnap.virt import conf, generation, guard, watcher
 
@@ -76,6 +77,15 @@ class GuardingDriver(generation.KeepingDriver):
         guest = self._find_guest(instance)
         return bool(guest and guest.get_power_state(self._host) == power_state.RUNNING)
 
+    def _is_filling(self, instance: Any) -> bool:
+        guest = self._find_guest(instance)
+        with contextlib.suppress(OSError):
+            return bool(guest and FillNotice(_folder(), instance.uuid).stands_for(guest.id))
+        return False
+
+    def _runs_on_whole_disks(self, instance: Any) -> bool:
+        return self._guest_runs(instance) and not self._is_filling(instance)
+
     def _note_generation_id(self, instance: Any, is_new: bool) -> None:
         guest = self._find_guest(instance)
         if found := guest and generation.running_id(guest):
@@ -85,7 +95,7 @@ class GuardingDriver(generation.KeepingDriver):
 
     def _apply_outcomes(self, instance: Any) -> None:
         for order in _orders(instance.uuid):
-            word, runs = order.read(), self._guest_runs(instance)
+            word, runs = order.read(), self._runs_on_whole_disks(instance)
             if not word or word == "writing":
                 continue
             is_lifted = guard.obey(instance.system_metadata, order.restore_id, word, runs)
@@ -99,6 +109,9 @@ class GuardingDriver(generation.KeepingDriver):
                 instance = generation.load_instance(order.server_id)
             except exception.InstanceNotFound:
                 return word != "writing"
+            # The task has a copy of the metadata, from which the guard could come back.
+            if word != "writing" and instance.task_state and self._guest_runs(instance):
+                return False
             self._apply_outcomes(instance)
             if word != "writing":
                 instance.save()
@@ -106,7 +119,8 @@ class GuardingDriver(generation.KeepingDriver):
             is_busy = instance.task_state and not self._is_being_restored(instance.uuid)
             if is_busy or instance.host != CONF.host or not order.is_writing():
                 return False
-            guard.obey(instance.system_metadata, order.restore_id, word, self._guest_runs(instance))
+            runs = self._runs_on_whole_disks(instance)
+            guard.obey(instance.system_metadata, order.restore_id, word, runs)
             try:
                 instance.save(expected_task_state=[instance.task_state])
             except exception.UnexpectedTaskStateError:
@@ -119,7 +133,8 @@ class GuardingDriver(generation.KeepingDriver):
             stored = generation.load_instance(instance.uuid)
             self._apply_outcomes(stored)
             is_writing = any(order.is_writing() for order in _orders(instance.uuid))
-            if guard.is_up(stored.system_metadata) and not is_writing and self._guest_runs(stored):
+            is_up = guard.is_up(stored.system_metadata)
+            if is_up and not is_writing and self._runs_on_whole_disks(stored):
                 guard.lift(stored.system_metadata)
                 self._note_generation_id(stored, is_new=False)
             stored.save()
@@ -158,6 +173,12 @@ class GuardingDriver(generation.KeepingDriver):
 
     def _soft_reboot(self, instance: Any) -> bool:
         return not self._is_guarded(instance) and bool(super()._soft_reboot(instance))
+
+    def power_off(self, instance: Any, *args: Any, **kwargs: Any) -> None:
+        """An instant restore gets some time to finish, or the disks would stay half loaded."""
+        if guard.is_up(instance.system_metadata) and self._is_filling(instance):
+            self._is_guarded(instance)
+        super().power_off(instance, *args, **kwargs)
 
     def unpause(self, instance: Any) -> None:
         self._check_unguarded(instance)

@@ -10,7 +10,7 @@ from typing import IO
 
 from oslo_log import log
 
-from consnap_agent.service.nova_driver import presence, signs
+from consnap_agent.service.nova_driver import fill_notice, presence, signs
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder, Word
 
 LOG = log.getLogger(__name__)
@@ -63,7 +63,8 @@ class Watcher:
         try:
             self._take_back_stale_signs()
             orders = GuardOrder.all_in(self._folder)
-            self._sign_if(self._folder / presence.NAME, lambda file: True)
+            for name in (fill_notice.SIGN, presence.NAME):
+                self._sign_if(self._folder / name, lambda file: True)
             for order in orders:
                 self._attend(order)
         except OSError as error:

@@ -23,6 +23,7 @@ from consnap_agent.errors import CommandError
 from consnap_agent.flush import FlushController
 from consnap_agent.machine import Instant
 from consnap_agent.monitors.address import Address
+from consnap_agent.monitors.libvirt import LibvirtMonitor
 from consnap_agent.monitors.qmp import QmpMonitor
 from consnap_agent.progress import Progress
 from consnap_agent.protection import Protection
@@ -184,7 +185,8 @@ class Session:
         self.store = store
         self.counters = collections.Counter()
         with contextlib.ExitStack() as stack:
-            self.monitor = stack.enter_context(contextlib.closing(QmpMonitor(str(vm.qmp_path))))
+            monitor = LibvirtMonitor(vm) if isinstance(vm, str) else QmpMonitor(str(vm.qmp_path))
+            self.monitor = stack.enter_context(contextlib.closing(monitor))
             loaded = dataclasses.replace(conf.load(**settings), unshared=unshared)
             self.engine = engine(self.monitor, loaded)
             stack.callback(self.engine.close)

@@ -2,13 +2,15 @@
 
 import re
 import shutil
+import subprocess
 
 import pytest
 
 from tests.functional import rig
+from tests.functional.test_bisect import assert_nothing_is_left, bisect, ends, in_the_clone
 from tests.guest import debian
 from tests.guest.libvirtd import Libvirtd
-from tests.guest.vm import ACCEL, qemu_img
+from tests.guest.vm import ACCEL, CONSNAP, qemu_img
 
 _DOMAIN = """
 <domain type='{type}'>
@@ -114,4 +116,40 @@ def test_a_dropped_table_comes_back_by_a_rewind_and_by_a_cold_restore(libvirtd, 
         guest.run(f"kill {pgbench} && systemctl restart 'postgresql@*'")
         guest.run("sync && echo 1 >/proc/sys/vm/drop_caches")
         assert debian.assert_balanced(guest) > committed
+        switch_off_and_check(libvirtd, guest)
+
+
+@pytest.mark.timeout(1500)
+def test_a_search_finds_the_point_in_which_a_table_was_dropped(libvirtd, store, folder, appliances):
+    with libvirtd.guest() as guest, rig.Protect("db", store, "--interval", "100ms") as protect:
+        (file,) = debian.sql(guest, "SELECT pg_relation_filepath('pgbench_accounts')")
+        file = f"{debian.sql(guest, 'SHOW data_directory')[0]}/{file}"
+        # A clone goes on with what its guest had begun, so the order must take no time to start.
+        guest.run("mkfifo /run/orders; psql -qX <>/run/orders &>/dev/null &")
+        guest.run("echo '\\! touch /run/ready' >/run/orders; until ls /run/ready; do :; done")
+        good = protect.wait_for_points(20)
+        before = protect.wait_for_points(20)
+        guest.run("echo 'DROP TABLE pgbench_accounts; CHECKPOINT;' >/run/orders")
+        sent = protect.wait_for_points(1)
+        guest.run(f"while [ -e {file} ]; do sleep 0.1; done; sync")
+        protect.wait_for_points(20)
+        protect.stop()
+    libvirtd.virsh("suspend", "db")
+
+    query = "psql -qAtXc 'SELECT FROM pgbench_accounts LIMIT 0'; echo $?"
+    words = bisect(store, folder, good, "latest", "--", *in_the_clone(query))
+    output = subprocess.check_output([CONSNAP, *map(str, words)], text=True)
+    last_good, first_bad = ends(output)
+    assert before <= last_good < sent and first_bad == last_good + 1, output
+    assert_nothing_is_left(libvirtd, folder, "db")
+
+    # The table's file is there to be had, too.
+    rig.consnap("files", "get", "--store", store, last_good, file, "--output", folder / "out")
+    assert next((folder / "out").iterdir()).stat().st_size > 10**7
+    assert "have no" in rig.refusal("files", "list", "--store", store, last_good, f"{file}.none")
+
+    libvirtd.virsh("resume", "db")
+    rig.consnap("rewind", "--instant", "--domain", "db", "--store", store, last_good)
+    with libvirtd.guest() as guest:
+        assert debian.sql(guest, "SELECT count(*) FROM pgbench_accounts") == ["200000"]
         switch_off_and_check(libvirtd, guest)

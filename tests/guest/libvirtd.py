@@ -114,6 +114,11 @@ class Libvirtd:
         assert result.returncode == 0, result.stderr
         return result.stdout.strip()
 
+    def beside(self, *command):
+        """Run it on libvirtd's network."""
+        enter = ["nsenter", f"--net=/proc/{self._process.pid}/ns/net", *map(str, command)]
+        return subprocess.run(enter, capture_output=True, text=True, timeout=PATIENCE)
+
     def start(self, name, disk=None, *, memory=192, firmware="", devices="", more=""):
         """Define the test guest and boot it. With `disk` comes an empty CD drive."""
         text = _DOMAIN.format(

@@ -43,6 +43,13 @@ def guest_files(age=None):
 
 
 @functools.cache
+def appliance_variables():
+    lines = subprocess.check_output([ROOT / "tests/guest/appliance.sh"], text=True).splitlines()
+    # Not below TMPDIR, so that it is built only once.
+    return dict(line.split("=", 1) for line in lines) | {"LIBGUESTFS_CACHEDIR": "/var/tmp"}
+
+
+@functools.cache
 def version_of(qemu):
     return re.search(r"\d+\.\d+", subprocess.check_output([qemu, "--version"], text=True))[0]
 

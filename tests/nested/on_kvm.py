@@ -2,15 +2,20 @@
 
 import os
 import re
+import signal
 import subprocess
 import time
 from pathlib import Path
 
 from consnap_agent.reclaim.reclaimer import reclaim
 from consnap_agent.reclaim.retention import Retention
+from consnap_agent.restore.instant import serving
 from consnap_agent.restore.rewind import Rewinder
+from consnap_agent.store import fills
 from tests.functional import oracle, rig
-from tests.guest.vm import MIB, Disk, wait_for
+from tests.functional.instant_rig import fill_state, loading
+from tests.functional.test_rewind import die_at
+from tests.guest.vm import MIB, PATIENCE, Disk, wait_for
 
 ALWAYS_PROTECT = {"copy_ahead": "0B"}
 
@@ -93,6 +98,42 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
     vm.kill()
     with rig.restored(vm, store) as copy:
         assert [load.pid for load in copy.check()] == pids
+
+
+def test_instant_rewinds_are_exact_and_outlive_their_agents(new_vm, folder, store):
+    disk, yielding = Disk.create(folder, "disk0", "8M"), {"preexec_fn": lambda: os.nice(12)}
+    vm = new_vm(memory="128M", cpus=2, disks=[disk], extra=vhost_nics(), **yielding).boot()
+    vm.run("workload ram 1 200 && workload trim /dev/vda 1 100 && workload noise 4 >/tmp/bulk")
+    vm.start_network_load(100)
+    with rig.Session(vm, store) as session:
+        past, at_past = session.witnessed_point()
+        vm.run("workload noise 4 | tr a b >/tmp/bulk")
+        # vCPUs and vhost fault in the kernel, while points protect the same memory.
+        with loading(session, past.id) as finish:
+            vm.check()
+            session.point(2)
+            vm.qmp("stop")
+            point = session.point()
+            assert fill_state(vm) == "running"
+            finish()
+        assert rig.differences(store, point.id, oracle.dump(vm)) == {}
+
+    opened = rig.open_store(store)
+    for step in ("reset-for-a-fill", "devices-waiting", "loaded", "half-filled", "filled"):
+        vm.qmp("cont")
+        vm.wait_for_progress()
+        vm.qmp("stop")
+        command = "rewind", "--instant", "--qmp", vm.qmp_path, "--store", store, past.id
+        assert die_at(step, *command).wait(PATIENCE) == -signal.SIGKILL
+        serving.take_over(opened, *fills.read_all(opened.backend))
+        with rig.Session(vm, store) as session:
+            Rewinder(opened, session.capturer).finish_interrupted()
+        # As above, KVM rewrites the guest's clock page.
+        differences = oracle.dump(vm).differences(at_past)
+        assert differences.pop("pc.ram", "1 pages").startswith("1 pages"), step
+        assert differences == {}, step
+    vm.qmp("cont")
+    vm.check()
 
 
 def test_huge_pages_and_paged_out_memory_are_exact(new_vm, store):

@@ -55,8 +55,14 @@ class Filler:
     """Every unit is checked before it is sent. `damaged` has the entries that were not sound."""
 
     def __init__(
-        self, reader: PointReader, channel: FillChannel, disk_names: Mapping[str, str]
+        self,
+        reader: PointReader,
+        channel: FillChannel,
+        disk_names: Mapping[str, str],
+        loads_disks: bool = True,
     ) -> None:
+        """Unless it `loads_disks`, they get only what the guest asks for, and it never ends."""
+        self._loads_disks = loads_disks
         self._reader, self._channel, self._disk_names = reader, channel, disk_names
         self._regions: list[Region] = []
         self._absent: list[_Absent] = []
@@ -138,8 +144,9 @@ class Filler:
             for units in self._hot_units(index) if self._regions[index].kind == "ram" else ():
                 yield from self._pass_over(index, units)
         for index in order:
-            for units in self._absent[index].windows():
-                yield from self._pass_over(index, units)
+            if self._loads_disks or self._regions[index].kind == "ram":
+                for units in self._absent[index].windows():
+                    yield from self._pass_over(index, units)
 
     def run(self, attend: Callable[[], None]) -> Ending:
         """`attend` is called often, and may raise to give up."""

@@ -41,6 +41,7 @@ def _serve(
     show: Show,
     is_recorded: bool = True,
     must_end: Callable[[], bool] = bool,
+    loads_disks: bool = True,
 ) -> Ending:
     backend, due = reader.history.backend, 0.0
     total = Status.read(backend, name).total
@@ -55,7 +56,7 @@ def _serve(
             if is_recorded:
                 status.write(backend, name)
 
-    filler = Filler(reader, channel, disk_names)
+    filler = Filler(reader, channel, disk_names, loads_disks)
     ending = filler.run(attend)
     if is_recorded and len(positions := maps.join(filler.damaged)["position"]):
         with contextlib.suppress(OSError):
@@ -154,11 +155,12 @@ class Server:
         show: Show = lambda status: None,
         *,
         is_recorded: bool = True,
+        loads_disks: bool = True,
     ) -> None:
         """Unless it `is_recorded`, the store is only read, and nobody can take over."""
         self.name, self.reader = fills.new_name(), reader
         self.disk_names = dict(disk_names or {})
-        self._show, self._is_recorded = show, is_recorded
+        self._show, self._is_recorded, self._loads_disks = show, is_recorded, loads_disks
         self._must_end = threading.Event()
         self._ending: futures.Future[Ending] = futures.Future()
 
@@ -179,10 +181,12 @@ class Server:
                     self._show,
                     self._is_recorded,
                     self._must_end.is_set,
+                    self._loads_disks,
                 )
             except MonitorError:
                 raise _death(self.reader.history, self.name) from None
-            _conclude(self.reader.history, self.name, channel, ending)
+            if self._is_recorded:
+                _conclude(self.reader.history, self.name, channel, ending)
             return ending
 
     @contextlib.contextmanager
@@ -202,6 +206,12 @@ class Server:
         backend = self.reader.history.backend
         if not fills.read(backend, self.name):
             fills.remove(backend, self.name)
+
+    def check(self) -> None:
+        """Raise if the fill has failed by now. The end of QEMU is no failure of the fill's."""
+        if self._ending.done():
+            with contextlib.suppress(MonitorError):
+                self.wait()
 
     def wait(self) -> None:
         """Until all is loaded."""

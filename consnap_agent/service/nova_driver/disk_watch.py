@@ -8,7 +8,7 @@ from consnap_agent.errors import ConSnapError
 from consnap_agent.service.messages import Disks
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder, Word
 from consnap_agent.service.restore_record import Contents, RestoreRecord
-from consnap_agent.store import intent
+from consnap_agent.store import fills, intent
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.store.store import Store
 
@@ -47,6 +47,11 @@ class DiskWatch:
         plan = intent.read(self._store.backend)
         return bool(plan and self._is_own(plan))
 
+    def _is_half_loaded(self) -> bool:
+        name = self._contents.get("fill")
+        is_under_way = name and fills.read(self._store.backend, name)
+        return bool(is_under_way or self._contents.get("is_half_loaded"))
+
     def suspect(self) -> None:
         """From now on, only a finished load shows that the disks hold one instant."""
         self._contents["is_suspect"] = True
@@ -57,7 +62,7 @@ class DiskWatch:
             return "restored"
         if not self._order["in_place"]:
             return "mixed" if self._contents.get("guard") else "unchanged"
-        if self._is_cut_short():
+        if self._is_cut_short() or self._is_half_loaded():
             return "mixed"
         if self.is_rewound():
             return "restored"

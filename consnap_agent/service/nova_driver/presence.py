@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from consnap_agent.service.handover import FILE_MODE
-from consnap_agent.service.nova_driver import signs
+from consnap_agent.service.nova_driver import fill_notice, signs
 
 # The driver gives its sign on this file, whose time says when the agent last saw that.
 NAME = "driver"
@@ -25,9 +25,10 @@ def fault(handover_dir: str, grace_seconds: float = GRACE_SECONDS) -> str:
     """Return, in words for a tenant, why this host cannot restore its servers, or nothing."""
     path = Path(handover_dir, NAME)
     try:
-        if not path.exists():
-            path.touch()
-            path.chmod(FILE_MODE)
+        for each in (path, path.with_name(fill_notice.SIGN)):
+            if not each.exists():
+                each.touch()
+                each.chmod(FILE_MODE)
         if is_present(handover_dir):
             os.utime(path)
             return ""

@@ -30,6 +30,7 @@ LOG = logging.getLogger("consnap.lender")
 
 PORTS = 16
 _MAX_CONNECTIONS = 8
+_POLL_SECONDS = 0.1
 _VALIDITY = datetime.timedelta(days=30)
 
 
@@ -68,11 +69,12 @@ def _listen(address: str, first_port: int) -> socket.socket:
     raise ConSnapError("the compute node is sending many points; try again", cause=Cause.BUSY)
 
 
-class _Lender:
+class Lender:
     def __init__(self, setup: Setup, pieces: Callable[[], Iterator[bytes]]) -> None:
         self._setup, self._pieces = setup, pieces
         self._listener = _listen(setup.transfer_address, setup.transfer_port)
         self._context, certificate = _tls()
+        self._is_fetched = threading.Event()
         self._slots = threading.Semaphore(_MAX_CONNECTIONS)
         self.ticket = Ticket(
             address=setup.transfer_address,
@@ -94,6 +96,7 @@ class _Lender:
                 connection.makefile("wb") as file,
             ):
                 if hmac.compare_digest(connection.recv(len(token)), token):
+                    self._is_fetched.set()
                     connection.settimeout(channel.SILENCE_SECONDS)
                     channel.send(file, self._pieces(), self._explain)
         except OSError as error:
@@ -102,9 +105,15 @@ class _Lender:
             plain.close()
             self._slots.release()
 
-    def serve(self) -> None:
+    def serve(self, once: bool = False) -> None:
+        """With `once`, the port is free again as soon as someone has shown the token."""
         with self._listener:
-            while sys.stdin not in select([sys.stdin, self._listener], [], [])[0]:
+            while not (once and self._is_fetched.is_set()):
+                ready = select([sys.stdin, self._listener], [], [], _POLL_SECONDS)[0]
+                if sys.stdin in ready:
+                    return
+                if not ready:
+                    continue
                 with contextlib.suppress(ConnectionError):
                     plain, _ = self._listener.accept()
                     if self._slots.acquire(blocking=False):
@@ -131,7 +140,7 @@ def _main() -> None:
     try:
         # Reading keeps reclamation off the point, between two tries too.
         with setup.pool.store(loan["store"]).reading():
-            lender = _Lender(setup, lambda: _pieces(setup, loan))
+            lender = Lender(setup, lambda: _pieces(setup, loan))
             lines.send(ticket=lender.ticket)
             lender.serve()
     except (ConSnapError, OSError) as error:

@@ -12,7 +12,10 @@ resource = Resource("restores")
 
 
 def _shown(call: Call, restore: dict[str, Any]) -> dict[str, Any]:
-    hidden = () if call.is_at_least("1.1") else schemas.SINCE_1_1
+    hidden = [] if call.is_at_least("1.1") else [*schemas.SINCE_1_1]
+    if not call.is_at_least("1.2"):
+        hidden += schemas.SINCE_1_2
+        restore = restore | ({"phase": "loading"} if restore["phase"] == "filling" else {})
     return {name: value for name, value in restore.items() if name not in hidden}
 
 
@@ -37,11 +40,15 @@ def create(call: Call) -> dict[str, Any]:
         new_server["name"] = typed.name("name", new_server["name"])
         if call.is_at_least("1.1", new_server, "volume_type"):
             new_server["makes_volumes"] = True
-    more = {}
+    more: dict[str, Any] = {}
     if call.is_at_least("1.1", wanted, "new_volume") and (new_volume := wanted.get("new_volume")):
         if new_server:
             raise Invalid("new_volume: a restore makes a server or a volume; give one of them")
         more["new_volume"] = new_volume | {"name": typed.name("name", new_volume["name"])}
+    if call.is_at_least("1.2", wanted, "instant") and wanted.get("instant"):
+        if more:
+            raise Invalid("instant: only a server can be restored that way, and no volume")
+        more["instant"] = True
     restore = call.ask(
         "restores.create",
         with_token=True,

@@ -13,8 +13,8 @@ _RESTORE = s.named(
         server_id=s.nullable(s.UUID),
         status=s.choice("running", "succeeded", "failed"),
         phase=s.choice(
-            *("queued", "checking", "rewinding", "restarting", "loading", "finishing"),
-            *("done", "failed"),
+            *("queued", "checking", "rewinding", "restarting", "loading", "filling"),
+            *("finishing", "done", "failed"),
         ),
         progress=s.described(s.COUNT, "In per cent, by phase"),
         method=s.nullable(s.choice("rewind", "cold")),
@@ -34,7 +34,15 @@ SINCE_1_1 = {
     "disk": s.described(s.nullable(s.TEXT), "The one disk that it restores. Since 1.1"),
     "volume_id": s.described(s.nullable(s.UUID), "That disk's new volume. Since 1.1"),
 }
-_RESTORE = s.with_optional(_RESTORE, SINCE_1_1)
+SINCE_1_2 = {
+    "instant": s.described(s.BOOLEAN, "Whether that was asked for. Since 1.2"),
+    "loaded": s.described(
+        s.nullable(s.COUNT),
+        "In per cent, from the moment that the guest of an instant restore runs. It stays null "
+        "if the host could only restore the plain way. Since 1.2",
+    ),
+}
+_RESTORE = s.with_optional(_RESTORE, SINCE_1_1 | SINCE_1_2)
 _GROUPS = s.array(s.UUID, maxItems=100)
 _NETWORK = s.fields(
     {
@@ -82,6 +90,9 @@ _REQUEST = s.fields(
         "at": s.TYPED_TIME,
         "new_server": s.described(_NEW_SERVER, "Without it, the server is restored in place"),
         "new_volume": s.described(_NEW_VOLUME, "Restores one disk, and no server. Since 1.1"),
+        "instant": s.described(
+            s.BOOLEAN, "The guest runs at once, and its RAM and disks follow. Since 1.2"
+        ),
     },
     "protection_id",
 ) | {"oneOf": [{"required": ["point_id"]}, {"required": ["at"]}], "title": "either point_id or at"}

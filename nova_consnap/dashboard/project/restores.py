@@ -41,7 +41,24 @@ class _Restore(OfProtection):
         return actions.url("timeline", self.id)
 
 
+class InPlaceForm(dialogs.Form):
+    instant = forms.BooleanField(
+        label=_("Instant"),
+        required=False,
+        help_text=_(
+            "The server runs at once, and is slower until its memory and disks have followed. "
+            "Should it stop before that, it has to be restored again."
+        ),
+    )
+
+
+def _way(data: Document) -> Document:
+    """A cloud of an earlier release knows no other than the plain one."""
+    return {"instant": True} if data.pop("instant", False) else {}
+
+
 class InPlace(_Restore):
+    form_class: type[dialogs.Form] = InPlaceForm
     explanation, is_dangerous = "restore", True
     page_title, submit_label = _("Restore in Place"), _("Restore")
 
@@ -51,12 +68,14 @@ class InPlace(_Restore):
         return found | {"ago": ago} | _replaced(self, found["protection"])
 
     def act(self, data: Document) -> str:
-        self.client.restores.create(protection_id=self.id, point_id=self.kwargs["point_id"])
+        self.client.restores.create(
+            protection_id=self.id, point_id=self.kwargs["point_id"], **_way(data)
+        )
         return ""
 
 
 class Undo(InPlace):
-    route = "restores:undo"
+    form_class, route = dialogs.Form, "restores:undo"
     page_title, submit_label = _("Undo Restore"), _("Undo")
 
     def load(self) -> Document:
@@ -72,7 +91,8 @@ class Undo(InPlace):
         return ""
 
 
-class NewServerForm(dialogs.Form):
+class NewServerForm(InPlaceForm):
+    field_order = ("name", "security_groups", "instant")
     name = forms.CharField(label=_("Name of the New Server"), max_length=255)
     security_groups = forms.MultipleChoiceField(
         label=_("Security Groups"),
@@ -100,9 +120,10 @@ class AsNewServer(_Restore):
         return {"name": f"{self.loaded['protection']['name'][:246]}-restored"}
 
     def act(self, data: Document) -> str:
+        way = _way(data)
         wishes = {name: value for name, value in data.items() if value}
         restore = self.client.restores.create(
-            protection_id=self.id, point_id=self.kwargs["point_id"], new_server=wishes
+            protection_id=self.id, point_id=self.kwargs["point_id"], new_server=wishes, **way
         )
         return api.sentence(restore["reason"])
 

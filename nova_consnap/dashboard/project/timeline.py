@@ -31,6 +31,7 @@ def context(request: HttpRequest, protection: Document) -> Document:
         "protection": protection,
         "may_restore": api.may(request, "restores:create"),
         "has_volumes": cinder.is_volume_service_enabled(request),
+        "may_browse": api.may(request, "files:index"),
         "may_pin": api.may(request, "points:update"),
     }
 

@@ -3,7 +3,7 @@ from typing import Any
 from django.urls import path
 
 from nova_consnap.dashboard import listing
-from nova_consnap.dashboard.project import policies, protections, restores, tables, timeline
+from nova_consnap.dashboard.project import files, policies, protections, restores, tables, timeline
 
 
 class Tabs(listing.TabGroup):
@@ -30,6 +30,8 @@ _VIEWS: dict[str, tuple[str, Any]] = {
     "restore": (f"{_POINT}/restore/", restores.InPlace),
     "restore_new": (f"{_POINT}/restore-new/", restores.AsNewServer),
     "restore_disk": (f"{_POINT}/restore-disk/", restores.AsNewVolume),
+    "files": (f"{_POINT}/files/", files.Browser),
+    "download": (f"{_POINT}/files/download/", files.Download),
     "ways": (f"{_POINT}/ways/", timeline.Ways),
     "undo": ("restores/<uuid:restore_id>/undo/", restores.Undo),
     "timeline": (f"{_PROTECTION}/", timeline.Page),

@@ -45,7 +45,7 @@
       on('[data-zoom]', data => this.zoom(Number(data.zoom)));
       on('[data-step]', data => this.step(Number(data.step)));
       on('[data-part=live]', () => this.follow(this.following ? null : 'live'));
-      on('[data-action$=pin]', () => this.remember());
+      on('[data-action$=pin], [data-action=files]', () => this.remember());
       consnap.attachGestures(this.parts.chart, this.chart, this);
       new ResizeObserver(() => this.draw()).observe(this.parts.chart);
       this.advance();
@@ -53,7 +53,7 @@
       this.onBegun();
     }
 
-    // A dialog reloads the page, which after a pin should look as it did.
+    // After a pin's dialog, or a look at the files, the page should be as it was.
     remember() {
       const {view, following, chosen} = this;
       sessionStorage.setItem(this.history.url, JSON.stringify({view, following, id: chosen.id}));

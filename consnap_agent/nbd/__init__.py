@@ -1,0 +1,1 @@
+"""A point's disks over NBD. nbdkit speaks the protocol, and asks this process for the bytes."""
