@@ -14,9 +14,11 @@ from benchmarks import (
     contention,
     control,
     database,
+    finding,
     fleet,
     full,
     incremental,
+    instant,
     keeping_up,
     kills,
     kvm_pause,
@@ -52,6 +54,11 @@ PARTS = {
     "mirror": outside_parties.run_mirror,
     "tpm": outside_parties.run_tpm,
     "restoring": restoring.run,
+    "instant": instant.run,
+    "instant-sizes": instant.run_sizes,
+    "instant-rewind": instant.run_rewinds,
+    "files": finding.run_files,
+    "bisect": finding.run_bisect,
     "unpatched": unpatched.run,
     "fleet": fleet.run,
     "control": control.run,
@@ -96,7 +103,7 @@ def main() -> int:
     parser.add_argument(
         "--output", type=Path, default="benchmark-results", help="a folder for JSON and plots"
     )
-    parser.add_argument("--work-dir", default="/var/tmp", help="where the stores go; needs 20 GB")
+    parser.add_argument("--work-dir", default="/var/tmp", help="where the stores go; needs 40 GB")
     args = parser.parse_args()
     if unknown := set(args.parts) - PARTS.keys():
         parser.error(f"there is no part {min(unknown)!r}")

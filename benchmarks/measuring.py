@@ -43,12 +43,11 @@ def drop_cached(top: Path) -> None:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
-def warm_memory() -> None:
+def warm_memory(size: int = 2 * 2**30) -> None:
     """A host that is itself a VM hands free memory back, and touching it again is slow.
 
     That would triple the time of whichever method happened to come first.
     """
-    size = 2 * 2**30
     # Small pages for the page cache, and huge ones for a guest's RAM
     with (
         mmap.mmap(-1, size, mmap.MAP_PRIVATE | mmap.MAP_POPULATE),

@@ -127,6 +127,11 @@ class Appliance:
                     self._tree.forget()
                 self._check_store()
 
+    def _partition_tables(self) -> list[bytes | None]:
+        """Each disk's MBR and GPT header, or None if logical partitions lie elsewhere."""
+        starts = [self.disks.read(disk.id, 0, 1024) for disk in self._layout]
+        return [None if volumes.EXTENDED & set(each[450:510:16]) else each for each in starts]
+
     def switch(self, reader: PointReader) -> bool:
         """Go on to another point. Return False if that takes a new appliance."""
         do, strings = self._guestfs.do, self._guestfs.strings
@@ -138,15 +143,18 @@ class Appliance:
             try:
                 if strings("list_md_devices"):
                     return False
-                self._tree = None
+                self._tree, tables = None, self._partition_tables()
                 do("umount_all")
                 if strings("lvs"):
                     do("vg_activate_all", 0)
-                do("drop_caches", 3)
                 self.disks.switch(reader)
-                for device in strings("list_devices"):
+                disks = strings("list_devices")
+                for device in disks + strings("list_partitions"):
                     do("blockdev_flushbufs", device)
-                    do("blockdev_rereadpt", device)
+                # That sets udev to work, which takes longer than all the rest.
+                for device, old, new in zip(disks, tables, self._partition_tables(), strict=True):
+                    if old != new or old is None:
+                        do("blockdev_rereadpt", device)
                 do("lvm_scan", 1)
             except Failure:
                 return False

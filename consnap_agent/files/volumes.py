@@ -18,7 +18,8 @@ _TAGS = {
 }
 # The boot loader's code, and a Microsoft reserved partition
 _WITHOUT_FILES = ("21686148-6449-6e6f-744e-656564454649", "e3c9e316-0b5c-4db8-817d-f92df00215ae")
-_EXTENDED = ("0x5", "0xf", "0x85")
+# The types of an MBR's partitions that hold others
+EXTENDED = {0x05, 0x0F, 0x85}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +94,7 @@ def find(guestfs: Guestfs, disks: Sequence[Disk]) -> list[Volume]:
     for volume in _all(guestfs, disks):
         is_bare = not volume.kind and volume.tags.get("PART_ENTRY_TYPE") in (
             *_WITHOUT_FILES,
-            *_EXTENDED,
+            *map(hex, EXTENDED),
         )
         is_part = volume.kind.endswith("_member") or (
             volume.kind == "btrfs" and named(found, f"UUID={volume.tags.get('UUID')}")

@@ -106,7 +106,6 @@ def serving(
                 pass_fds=[theirs.fileno(), ready.fileno()],
                 # With this program's first in the path, the plugin would take its library.
                 env={"PATH": os.defpath},
-                umask=0o077,
                 process_group=0,
             )
         stack.callback(path.unlink, missing_ok=True)

@@ -95,6 +95,9 @@ MATRIX = {
     "points:show": (None, 200, 200, 404, 200),
     "points:update": ({"point": {"pinned": True}}, 403, 200, 404, 200),
     "points:timeline": (None, 200, 200, 404, 200),
+    # The server's disk has no file system.
+    "files:index": (None, 403, (202, 409), 404, (202, 409)),
+    "files:download": (None, 403, (202, 409), 404, (202, 409)),
     "restores:index": (None, 200, 200, 200, 200),
     "restores:create": (
         {"restore": {"protection_id": "$ENVIRON['PROTECTION_ID']", "at": "now"}},
@@ -126,6 +129,7 @@ def role_tests(route):
             "request_headers": {
                 "x-auth-token": f"$ENVIRON['{role}']",
                 "content-type": "application/json",
+                "openstack-api-version": f"continuous-protection {route.since}",
             },
             "status": " || ".join(map(str, status)) if isinstance(status, tuple) else status,
         } | ({"data": body} if body else {})

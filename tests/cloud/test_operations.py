@@ -91,21 +91,28 @@ def test_a_damaged_point_is_refused_before_a_stopped_server_is_started(alice, on
     one.server.assert_at_work(one.pids)
 
 
+def notifications():
+    """Take those that have come since the last time."""
+    url = re.search("transport_url = rabbit(.*)", (rig.STATE / "etc/consnap.conf").read_text())[1]
+    events = []
+    with kombu.Connection(f"amqp{url}") as connection:
+        while message := connection.default_channel.basic_get("consnap.info", no_ack=True):
+            events.append(json.loads(json.loads(message.body)["oslo.message"]))
+            assert "token" not in json.dumps(events[-1])
+    return events
+
+
 def test_notifications_tell_of_changes_and_carry_no_token(alice, one):
     done = alice.restore(one.protection, alice.point_now(one.protection))
-    url = re.search("transport_url = rabbit(.*)", (rig.STATE / "etc/consnap.conf").read_text())[1]
     events = set()
-    with kombu.Connection(f"amqp{url}") as connection:
 
-        def has_ended():
-            while message := connection.default_channel.basic_get("consnap.info", no_ack=True):
-                event = json.loads(json.loads(message.body)["oslo.message"])
-                assert "token" not in json.dumps(event)
-                if one.protection["id"] in json.dumps(event["payload"]):
-                    events.add((event["event_type"], event["payload"].get("restore", {}).get("id")))
-            return ("consnap.restore.end", done["id"]) in events
+    def has_ended():
+        for event in notifications():
+            if one.protection["id"] in json.dumps(event["payload"]):
+                events.add((event["event_type"], event["payload"].get("restore", {}).get("id")))
+        return ("consnap.restore.end", done["id"]) in events
 
-        rig.wait_for(has_ended, "the restore's notification")
+    rig.wait_for(has_ended, "the restore's notification")
     kinds = {"protection.create", "protection.status", "point.create", "restore.start"}
     assert {f"consnap.{kind}" for kind in kinds} <= {kind for kind, _ in events}
 

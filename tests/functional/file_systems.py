@@ -71,7 +71,10 @@ kill-subprocess
 """
 _MOUNT = """
 mount /dev/my-vg/root /
-debug sh "cd /sysroot && mkdir -p var/lib home 'mnt/with space' data"
+mkdir-p /var/lib
+mkdir-p /home
+mkdir-p "/mnt/with space"
+mkdir-p /data
 mount /dev/sda2 /var/lib
 mount-options subvol=@home /dev/sdc1 /home
 mount /dev/sdc2 "/mnt/with space"

@@ -49,7 +49,7 @@ def test_the_disks_are_exact_sparse_and_read_only(disks, store, folder):
 
         for address in (root, root.replace("///root", "///other")):
             assert subprocess.run(["qemu-io", "-f", "raw", "-c", "write 0 512", address]).returncode
-        assert socket.stat().st_mode & 0o077 == 0
+        assert socket.stat().st_mode & 0o022 == 0
         again = "serve", "--store", store, "latest", "--socket"
         assert "is in use" in rig.refusal(*again, socket)
         assert "is too long" in rig.refusal(*again, folder / ("s" * 100))

@@ -4,10 +4,14 @@ import contextlib
 import copy
 import functools
 import json
+import socket
+import struct
 
 import xxhash
 
 from consnap_agent import summary, times, units
+from consnap_agent.engines import cow_stream
+from consnap_agent.engines.cow_fill import FillChannel
 from consnap_agent.engines.untrusted import checked
 from consnap_agent.errors import ConSnapError
 from consnap_agent.formats import migration_reader
@@ -15,6 +19,8 @@ from consnap_agent.progress import Progress
 from consnap_agent.reclaim.reclaimer import reclaim
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.store import damage, documents, intent, names, pins, records, selection
+from consnap_agent.restore.instant.filler import Filler
+from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify
 from consnap_agent.store.writer import Writer
@@ -27,6 +33,25 @@ _refusals = functools.partial(contextlib.suppress, ConSnapError)
 def stream(data):
     with _refusals():
         test_cow_stream.fine_events(data)
+
+
+def fill(data):
+    ours, theirs = socket.socketpair()
+    with ours, theirs, _refusals():
+        theirs.sendall(data[: 2**14])
+        theirs.close()
+        with Store(_sample()).reading() as history:
+            reader = PointReader(history, history.catalog.newest())
+            Filler(reader, FillChannel(ours), {}).run(lambda: None)
+
+
+def _fill_seed():
+    def record(kind, count, payload):
+        return cow_stream.HEADER.pack(kind, 0, count, len(payload)) + payload
+
+    name = next(iter(fakes.FakeVm(pages=4).data)).name.encode()
+    run = struct.pack("<2Q", 1, 3)
+    return record(9, 0, name) + record(8, 1, run) + record(10, 1, run) + record(11, 0, bytes(24))
 
 
 def migration(data):
@@ -123,6 +148,7 @@ TARGETS = {
         stream,
         [test_cow_stream.SOUND_EPOCH, test_cow_stream.FINE_EPOCH, test_cow_stream.end("busy", "x")],
     ),
+    "fill": (fill, [_fill_seed()]),
     "migration": (migration, [test_migration_reader.small_stream()]),
     "text": (
         text,

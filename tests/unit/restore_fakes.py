@@ -16,11 +16,12 @@ from consnap_agent.errors import MonitorError, RewindFailed
 from consnap_agent.restore import rewind_request
 from consnap_agent.service import cold_restore, files, restore_job
 from consnap_agent.service.handover import Handover, Mark
-from consnap_agent.service.nova_driver import presence
+from consnap_agent.service.nova_driver import filling, presence
+from consnap_agent.service.nova_driver.fill_notice import FillNotice
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder
 from consnap_agent.service.restore_record import FINAL, RestoreRecord
 from consnap_agent.service.restores import Restores
-from consnap_agent.store import intent
+from consnap_agent.store import fills, intent
 from consnap_agent.store.records import Kind
 from nova_consnap.virt import definitions, guard
 from nova_consnap.virt.watcher import Watcher
@@ -40,6 +41,9 @@ class Domain:
     id: int
     is_paused: bool
     mark: Mark | None = None
+    # The name of the fill that is under way, and the chunks that it has yet to write
+    fill: int = 0
+    absent: dict = dataclasses.field(default_factory=dict)
 
 
 class Node:
@@ -51,9 +55,9 @@ class Node:
         self.disk, self.metadata, self.points = list(NEW), {}, [Point(1, 0, 0, OLD)]
         self.last_domain = 1
         self.domain = Domain(1, is_paused=False) if is_running else None
-        self.steps, self.faults = 0, {}
+        self.steps, self.faults, self._armed = 0, {}, {}
         self.clock = self.libvirt_back_at = self.nova_back_at = 0.0
-        self.is_disk_failing = self.is_cancelled = False
+        self.is_disk_failing = self.is_cancelled = self.is_instant = False
         self.task = self.order = None
         self._watcher = Watcher(self.folder, self._obey)
         stack.callback(lambda: self._watcher.close())
@@ -81,7 +85,11 @@ class Node:
             (files, "write", stepping_write),
             (restore_job, "Domains", lambda: self),
             (rewind_request, "rewind", self._rewind),
-            (cold_restore, "prepare", lambda *arguments: "<domain/>"),
+            (cold_restore, "prepare", lambda *arguments, **options: "<domain/>"),
+            (restore_job, "PointReader", lambda *arguments: mock.Mock()),
+            (filling, "Server", self._server),
+            (filling.serving, "take_over", lambda store, fill, show: self._fill(fill.name)),
+            (filling.standing, "is_here", lambda fill: self._is_filling(fill.name)),
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
         presence.fault(str(self.folder))
@@ -184,7 +192,7 @@ class Node:
         self.points.append(Point(len(self.points) + 1, kind, parent, list(self.disk)))
         return len(self.points)
 
-    def _rewind(self, address, store, settings, text, tell):
+    def _rewind(self, address, store, settings, text, tell, fill):
         target, domain = int(text), self._domain()
 
         def step():
@@ -194,43 +202,82 @@ class Node:
 
         step()
         plan = intent.read(self.backend)
-        if not plan or not domain.is_paused:
+        if plan and domain.is_paused:
+            fill = 0
+        else:
+            if fill:
+                self._armed[fill] = domain
+                fills.Fill(fill, target, "", is_own=True).write(self.backend)
+                step()
             safety, resume = self._add_point(Kind.SAFETY, 0), not domain.is_paused
             plan = intent.Intent(target, safety, resume, domain.id, 1)
             intent.write(self.backend, plan)
         domain.is_paused = True
         for index, chunk in enumerate(self.points[plan.target - 1].disk):
             step()
-            if self.is_disk_failing:
-                raise RewindFailed("cannot write to the disk")
-            self.disk[index] = chunk
+            if fill:
+                domain.absent[index] = chunk
+            else:
+                self._write(index, chunk)
+        domain.fill = fill
         step()
         if plan.resume and plan.instance == domain.id:
             self._run_guest()
         self._add_point(Kind.REWIND, plan.target)
         self.step()
         intent.clear(self.backend)
-        return None, "rewound"
+        return None, types.SimpleNamespace(is_instant=bool(fill))
+
+    def _write(self, index, chunk):
+        if self.is_disk_failing:
+            raise RewindFailed("cannot write to the disk")
+        self.disk[index] = chunk
+
+    def _is_filling(self, name):
+        return bool(self.domain and self.domain.fill == name)
+
+    def _fill(self, name):
+        while self._is_filling(name) and self.domain.absent:
+            index = min(self.domain.absent)
+            self._write(index, self.domain.absent[index])
+            del self.domain.absent[index]
+            self.step()
+        if not self.domain or self.domain is not self._armed.get(name):
+            raise MonitorError("QEMU has ended")
+        fills.remove(self.backend, name)
+
+    def _server(self, *arguments):
+        name = fills.new_name()
+        return types.SimpleNamespace(
+            name=name, running=contextlib.nullcontext, check=bool, wait=lambda: self._fill(name)
+        )
 
     # The driver
 
     def _guest_runs(self):
         return bool(self.domain and not self.domain.is_paused)
 
+    def _has_notice(self):
+        return self.domain and FillNotice(self.folder, self.server_id).stands_for(self.domain.id)
+
+    def _runs_on_whole_disks(self):
+        return self._guest_runs() and not self._has_notice()
+
     def _run_guest(self):
-        assert not self.is_mixed(), "mixed disks boot"
+        seen = dict(enumerate(self.disk)) | (self.domain.absent if self.domain.fill else {})
+        assert len(set(seen.values())) == 1, "mixed disks boot"
         self.domain.is_paused = False
 
     def _obey(self, order, word):
         self._is_guarded()
         if word == "writing":
-            guard.obey(self.metadata, order.restore_id, word, self._guest_runs())
+            guard.obey(self.metadata, order.restore_id, word, self._runs_on_whole_disks())
         return True
 
     def _is_guarded(self):
         for order in GuardOrder.all_in(self.folder):
             if order.read() != "writing":
-                guard.obey(self.metadata, order.restore_id, order.read(), self._guest_runs())
+                guard.obey(self.metadata, order.restore_id, order.read(), self._runs_on_whole_disks())
         return guard.is_up(self.metadata)
 
     def _offer(self):
@@ -249,7 +296,8 @@ class Node:
                 if now.domain_id == domain.id and now.state not in ("open", "loading"):
                     break
                 yield True
-            if self.domain is domain and now and now.state == "loaded" and not self._is_guarded():
+            is_loaded = self.domain is domain and now and now.state == "loaded"
+            if is_loaded and (not self._is_guarded() or self._has_notice()):
                 self._run_guest()
                 return
             self.domain = None
@@ -267,7 +315,7 @@ class Node:
         """Ask as a controller does, and return the last word."""
         self.is_cancelled = False
         self.order = {"id": str(uuid.uuid4()), "store": "s", "point": point, "in_place": True}
-        self.order["server_id"] = self.server_id
+        self.order |= {"server_id": self.server_id, "instant": self.is_instant}
         record = RestoreRecord(self.setup.state_dir, self.order["id"])
         while (state := self.agent.advance(self.order))["phase"] not in FINAL:
             if self._started and self._started.pop():

@@ -5,7 +5,7 @@ import itertools
 import tempfile
 import unittest
 
-from consnap_agent.service.nova_driver import presence
+from consnap_agent.service.nova_driver import fill_notice, presence
 from nova_consnap.virt import guard
 from tests.unit.restore_fakes import NEW, OLD, Node
 
@@ -45,7 +45,7 @@ class CutRestoresTest(unittest.TestCase):
         self.assertEqual((state["phase"], state["disks"]), ("done", "restored"), state)
         self.assertEqual((node.disk, node.metadata), (OLD, {}))
         self.assertEqual(node.points[state["undo_point"] - 1].disk, NEW)
-        self.assertLessEqual({path.name for path in node.folder.iterdir()}, {presence.NAME})
+        self.assertLessEqual({path.name for path in node.folder.iterdir()}, {presence.NAME, fill_notice.SIGN})
 
     def assert_truthful(self, node, state):
         """`mixed` is also said of a load that was cut short just before or after its writes."""
@@ -63,6 +63,26 @@ class CutRestoresTest(unittest.TestCase):
 
     def test_one_that_fails_says_what_the_disks_hold_and_can_be_undone(self):
         self.at_each_step(LASTING, self.assert_truthful)
+
+    def test_an_instant_one_is_under_guard_until_all_is_loaded(self):
+        def instantly(node):
+            node.is_instant = True
+
+        def check(node, state):
+            if state["phase"] == "done":
+                self.assert_restored(node, state)
+                return
+            self.assertEqual(guard.is_up(node.metadata), state["disks"] == "mixed")
+            if state["disks"] != "mixed":
+                self.assertEqual(node.disk, {"unchanged": NEW, "restored": OLD}[state["disks"]])
+            if state["disks"] != "unchanged":
+                left, node.is_instant = node.faults, False
+                self.assert_can_be_undone(node, state)
+                node.faults = left
+
+        harmless = Node.kill_job, Node.kill_libvirtd, Node.kill_nova
+        self.at_each_step(harmless, self.assert_restored, instantly)
+        self.at_each_step((Node.kill_qemu, Node.crash, *LASTING), check, instantly)
 
     def test_a_second_restore_over_mixed_disks_never_takes_them_for_sound(self):
         def mix(node):

@@ -50,7 +50,9 @@ class DiskWatch:
     def _is_half_loaded(self) -> bool:
         name = self._contents.get("fill")
         is_under_way = name and fills.read(self._store.backend, name)
-        return bool(is_under_way or self._contents.get("is_half_loaded"))
+        is_short = is_under_way or self._contents.get("is_half_loaded")
+        # A fill is on record before the safety point, and writes only after it.
+        return bool(is_short and self.new_points(Kind.SAFETY))
 
     def suspect(self) -> None:
         """From now on, only a finished load shows that the disks hold one instant."""

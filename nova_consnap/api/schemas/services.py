@@ -14,6 +14,7 @@ _SERVICE = s.named(
                 "userfaultfd": s.BOOLEAN,
                 "driver": s.described(s.BOOLEAN, "Whether Nova has ConSnap's driver, in order"),
                 "transfer": s.described(s.BOOLEAN, "Whether it sends and fetches points"),
+                "files": s.described(s.BOOLEAN, "Whether it can read a point's files"),
             },
             *("engine", "libvirt", "userfaultfd"),
         ),

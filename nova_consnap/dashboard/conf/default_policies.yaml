@@ -101,6 +101,16 @@
   description: Sum up a span of the history, by default all of it, in buckets of whole milliseconds.
   scope_types:
   - project
+- name: consnap:files:index
+  check_str: rule:project_member_or_admin
+  description: List a folder of a point's disks. Since 1.2.
+  scope_types:
+  - project
+- name: consnap:files:download
+  check_str: rule:project_member_or_admin
+  description: Download a file of a point's disks, or a folder as a tar archive. Since 1.2.
+  scope_types:
+  - project
 - name: consnap:restores:index
   check_str: rule:project_reader_or_admin
   description: List restores, newest first.
