@@ -41,11 +41,22 @@ def libvirtd_in(folder: Path) -> Iterator[Libvirtd]:
 def _stored(folder: Path, memory: int, used: int, disk_data: int) -> Iterator[Libvirtd]:
     """A domain that is off, and whose store has three points. Sizes of memory are in MiB."""
     with libvirtd_in(folder) as daemon:
-        disk = workloads.full_disk(folder, disk_data) if disk_data else Disk.create(folder, "d", "1G")
+        disk = (
+            workloads.full_disk(folder, disk_data) if disk_data else Disk.create(folder, "d", "1G")
+        )
         daemon.start("vm", disk, memory=memory)
         with daemon.guest() as guest:
             guest.run(f"workload ram {used} {_RATE}", _PATIENCE)
-        command = [CONSNAP, "protect", "--domain", "vm", "--store", folder / "store", "--count", "3"]
+        command = [
+            CONSNAP,
+            "protect",
+            "--domain",
+            "vm",
+            "--store",
+            folder / "store",
+            "--count",
+            "3",
+        ]
         subprocess.run(command, check=True, capture_output=True, timeout=_PATIENCE)
         daemon.virsh("destroy", "vm")
         disk.path.unlink()

@@ -262,8 +262,8 @@ class Rewinder:
                 self._monitor.execute("cont")
             intent.clear(self._store.backend)
             remedy = (
-                "`consnap verify` names the points that are damaged"
-                if isinstance(error, Damaged)
+                "`consnap verify` names any points that are damaged"
+                if isinstance(error, Damaged) or is_instant
                 else f"`consnap export` can restore point {plan.target} cold"
             )
             raise RewindFailed(f"{failure}; the guest is back as it was, and {remedy}") from None

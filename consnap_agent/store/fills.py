@@ -55,11 +55,12 @@ class Fill:
 
 @dataclasses.dataclass(frozen=True)
 class Status:
-    """In bytes. `failure` says why it cannot go on."""
+    """In bytes. `failure` says why it cannot go on, and `trouble` why it waits."""
 
     left: int = 0
     total: int = 0
     failure: str = ""
+    trouble: str = ""
 
     def write(self, backend: Backend, name: int) -> None:
         # A full store must not keep the guest waiting.

@@ -39,4 +39,5 @@ class Cloud:
         send = self.notifier.error if event.endswith(".error") else self.notifier.info
         names = ("request_id", "user_id", "project_id")
         origin = {name: getattr(context, name, None) for name in names}
-        send(origin, f"consnap.{event}", payload | {"version": "1.0"})
+        # In the payload, for oslo.messaging drops a context that is a plain dict.
+        send({}, f"consnap.{event}", payload | {"version": "1.0", "origin": origin})

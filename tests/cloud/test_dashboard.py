@@ -236,6 +236,7 @@ def test_restore_and_undo(member, alice, server, protected):
     for words in (NAME, shown(before), "The memory (192", "The root disk (1", "undo this"):
         expect(member.dialog).to_contain_text(words)
     member.photograph("confirmation")
+    member.dialog.get_by_text("Instant", exact=True).click()
     member.confirm()
     expect(member.part("summary")).to_contain_text(f"is restored to {shown(before)}")
     server.assert_at_work(pids)
@@ -249,6 +250,7 @@ def test_restore_and_undo(member, alice, server, protected):
     expect(member.part("summary")).to_contain_text("The restore is undone")
     assert server.is_damaged()
     (undo, first) = alice.api.restores.list(protection_id=protection["id"])
+    assert (first["loaded"], undo["instant"]) == (100, False)
     damaged = alice.api.points(protection["id"]).get(first["undo_point_id"])
     left = alice.api.points(protection["id"]).get(undo["undo_point_id"])
     for point, is_abandoned in ((before, False), (damaged, False), (left, True)):

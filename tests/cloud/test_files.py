@@ -15,6 +15,8 @@ from tests.cloud.test_dashboard import ANGULAR, shown
 from tests.cloud.test_operations import notifications
 
 HTML = "<img src=x onerror=alert(1)>&amp;"
+# As Horizon shows it
+DEFUSED = "{% 6*7 %}"
 ODD = r"bad\xff файл"
 
 
@@ -74,11 +76,13 @@ def test_a_download_needs_a_member_is_told_and_frees_its_port(alice, bob, one):
         assert (reply.content, reply.headers["Content-Length"]) == (b"text\n", "5")
         assert "<" not in reply.headers["Content-Disposition"]
     told = rig.wait_for(
-        lambda: [n for n in notifications() if HTML in n["payload"].get("file", {}).get("path", "")],
+        lambda: [
+            n for n in notifications() if HTML in n["payload"].get("file", {}).get("path", "")
+        ],
         "the notification",
     )
     assert told[0]["event_type"] == "consnap.file.download"
-    assert told[0]["_context_user_id"] == alice.session.get_user_id()
+    assert told[0]["payload"]["origin"]["user_id"] == alice.session.get_user_id()
 
 
 def test_horizon_browses_and_downloads(alice, one):
@@ -99,16 +103,18 @@ def test_horizon_browses_and_downloads(alice, one):
         assert (name, hashlib.md5(data).hexdigest()) == ("large", digest)
 
         member.link("my docs").click()
-        expect(page.locator("td bdi")).to_have_text([HTML, ODD, "up", "../../..", ANGULAR])
+        expect(page.locator("td bdi")).to_have_text([HTML, ODD, "up", "../../..", DEFUSED])
         member.photograph("files")
-        assert download(member.link("Download", page.locator("tr", has_text=ODD)))[1] == b"text\n"
+        for name in (ODD, DEFUSED):
+            row = page.locator("tr", has_text=name)
+            assert download(member.link("Download", row))[1] == b"text\n"
         name, data = download(member.link("Download This Folder"))
         with tarfile.open(fileobj=io.BytesIO(data)) as archive:
             assert name == "my docs.tar" and f"my docs/{HTML}" in archive.getnames()
 
         page.get_by_label("Path").fill(f"/{ANGULAR}")
         member.button("Go").click()
-        expect(page.get_by_role("alert")).to_contain_text(f"have no '/{ANGULAR}'")
+        expect(page.get_by_role("alert")).to_contain_text(f"have no '/{DEFUSED}'")
         member.link("Back to the Timeline").click()
         expect(member.part("facts")).to_contain_text("files")
 

@@ -1,7 +1,9 @@
-"""Instant restores in a cloud, with a disk that is slow enough to catch them in the middle."""
+"""Instant restores in a cloud, held in the middle until the test lets them go on."""
 
 import os
 import signal
+from concurrent import futures
+from pathlib import Path
 
 import pytest
 
@@ -22,8 +24,28 @@ from tests.cloud.test_mixed_disks import (
 __all__ = ["one", "slow_flavor"]
 
 
+HOLD = rig.STATE / "hold-back"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def agents(admin):
+    variables, hook = rig.STATE / "etc/agent.env", Path(__file__).with_name("holding_back")
+    usual = variables.read_text()
+    variables.write_text(f"{usual}PYTHONPATH={hook}\nCONSNAP_HOLD_BACK={HOLD}\n")
+    with rig.agents_set(dict.fromkeys(rig.HOSTS, "")):
+        yield
+        variables.write_text(usual)
+
+
+@pytest.fixture(autouse=True)
+def held():
+    HOLD.touch()
+    yield
+    HOLD.unlink(missing_ok=True)
+
+
 def begin(alice, one, **more):
-    """Return the restore once its guest runs, and the id of its job, which is held."""
+    """Return the restore once its guest runs, and the id of its job."""
     restore = alice.api.restores.create(
         protection_id=one.protection["id"], point_id=one.good["id"], instant=True, **more
     )
@@ -53,8 +75,12 @@ def test_in_place_through_the_death_of_its_job(alice, one, method):
         one.server.act("os-stop", then="SHUTOFF")
     restore, job = begin(alice, one)
     os.kill(job, signal.SIGKILL)
-    assert "new" in on_disk(one.server)
+    one.server.wait().assert_at_work(one.pids)
+    alice.point_now(one.protection)
+    assert on_disk(one.server) == {"new"}
+    assert alice.api.restores.get(restore["id"])["phase"] == "filling"
 
+    HOLD.unlink()
     done = assert_succeeds(alice, one, restore)
     assert (done["method"], done["loaded"]) == (method, 100)
     alice.wait_for_status(one.protection, "protecting")
@@ -81,7 +107,11 @@ def test_a_stop_waits_until_all_is_loaded(alice, one):
     alice.restore(one.protection, one.good)
     fill(one.server, "new")
     restore, _ = begin(alice, one)
-    one.server.act("os-stop", then="SHUTOFF")
+    alice.call("compute", "POST", f"/servers/{one.server.id}/action", {"os-stop": None})
+    one.server.assert_at_work(one.pids)
+    assert one.server.show()["OS-EXT-STS:task_state"] == "powering-off"
+    HOLD.unlink()
+    one.server.wait("SHUTOFF")
     assert alice.wait_for_restore(restore)["status"] == "succeeded"
     assert on_disk(one.server) == {"old"}
     one.server.act("os-start")
@@ -89,8 +119,20 @@ def test_a_stop_waits_until_all_is_loaded(alice, one):
 
 def test_a_new_server_with_the_command(alice, one, tenancy):
     words = "consnap", "restore", "create", one.server.id, "--point", one.good["id"], "--instant"
-    result = alice.openstack(*words, "--new-server", "copy", "--wait", "-fvalue", "-cserver_id")
-    copy = tenancy.adopt(result.stdout.strip()).wait()
+    with futures.ThreadPoolExecutor() as pool:
+        command = pool.submit(alice.openstack, *words, "--new-server", "copy", "--wait")
+        try:
+            restore = rig.wait_for(
+                lambda: next(
+                    (r for r in alice.api.restores.list() if r["phase"] == "filling"), None
+                ),
+                "the guest to run",
+            )
+            copy = tenancy.adopt(restore["server_id"]).wait()
+            copy.assert_at_work(one.pids)
+        finally:
+            HOLD.unlink()
+    result = command.result()
     assert "filling: the server runs, with" in result.stderr and "plain" not in result.stderr
     copy.assert_at_work(one.pids)
     assert on_disk(copy) == {"old"}
@@ -99,3 +141,26 @@ def test_a_new_server_with_the_command(alice, one, tenancy):
 
     refused = alice.openstack(*words, "--new-volume", "v", "--disk", "vda", status=1)
     assert "only a server can be restored that way" in refused.stderr
+
+
+def test_a_point_of_another_pool_in_place(alice, admin, tenancy):
+    with rig.pools("instant1", "instant2"):
+        one = tenancy.protected()
+        fill(one.server, "old")
+        one.good = alice.point_now(one.protection, pinned=True)
+        one.server.live_migrate()
+        fill(one.server, "new")
+        alice.point_now(one.protection)
+
+        restore, job = begin(alice, one)
+        os.kill(job, signal.SIGKILL)
+        one.server.wait().assert_at_work(one.pids)
+        HOLD.unlink()
+        done = assert_succeeds(alice, one, restore)
+        alice.point_now(one.protection)
+        undo(alice, done)
+        assert_wholly(one, "new")
+        alice.api.protections.delete(one.protection["id"])
+        rig.wait_for(
+            lambda: not list(alice.api.protections.list(server_id=one.server.id)), "its deletion"
+        )

@@ -1,15 +1,19 @@
 """Instant rewinds in the test's own process, whose background pass waits until it is told."""
 
 import contextlib
+import subprocess
+import sys
 import threading
 import time
 from unittest import mock
 
+from consnap_agent.cli.main import main
 from consnap_agent.restore.instant.filler import Filler
 from consnap_agent.restore.instant.serving import Server
 from consnap_agent.restore.rewind import Rewinder
 from consnap_agent.store.lookup import PointReader
 from tests.functional import rig
+from tests.guest.vm import PATIENCE, ROOT
 
 
 @contextlib.contextmanager
@@ -44,3 +48,18 @@ def loading(session, point_id):
 
 def fill_state(vm):
     return vm.qmp("query-consnap")["fill-state"]
+
+
+def late(*arguments):
+    """Run `consnap`, with a background pass that begins only once the guest runs."""
+    command = [sys.executable, "-m", __name__, *map(str, arguments)]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=PATIENCE)
+
+
+if __name__ == "__main__":
+    wait = Server.wait
+    with (
+        held_back() as event,
+        mock.patch.object(Server, "wait", lambda server: (event.set(), wait(server))),
+    ):
+        sys.exit(main(sys.argv[1:]))

@@ -1,9 +1,8 @@
 """Instant rewinds: the guest runs first, and its RAM and disks follow."""
 
 import contextlib
-import os
+import errno
 import signal
-import socket
 import subprocess
 import sys
 from unittest import mock
@@ -17,8 +16,9 @@ from consnap_agent.engines.cow import CowEngine
 from consnap_agent.errors import RewindFailed
 from consnap_agent.restore.instant.filler import Filler
 from consnap_agent.store import fills, maps
+from consnap_agent.store.pages import PageReader
 from tests.functional import oracle, rig
-from tests.functional.instant_rig import fill_state, loading
+from tests.functional.instant_rig import fill_state, late, loading
 from tests.functional.test_rewind import die_at, mark, marked, past, protect_once, rewind
 from tests.guest.vm import MIB, NICS, PATIENCE, STOCK_QEMU, Disk, qemu_img, wait_for
 
@@ -269,7 +269,7 @@ def test_a_damaged_point_stops_the_guest_and_the_status_has_the_way_out(
     noise = entries[entries["length"] >= 4096]
     rig.flip_a_bit(store, hit := noise[len(noise) // 2])
 
-    failed = rig.consnap(*instantly(vm, store, past), status=1)
+    failed = late(*instantly(vm, store, past))
     assert "cannot be loaded to its end (the point is damaged)" in failed.stderr
     assert (vm.status(), fill_state(vm)) == ("paused", "stuck")
     with pytest.raises(ExecuteError, match="cannot be loaded to its end"):
@@ -283,7 +283,7 @@ def test_a_damaged_point_stops_the_guest_and_the_status_has_the_way_out(
     assert not rig.status(store)["loading"]
 
     # Once the file is mended, the fill goes on instead.
-    rig.consnap(*instantly(vm, store, past), status=1)
+    assert late(*instantly(vm, store, past)).returncode == 1
     rig.flip_a_bit(store, hit)
     rig.consnap(*instantly(vm, store, past))
     vm.qmp("cont")
@@ -339,15 +339,26 @@ def test_after_the_death_of_qemu_the_status_names_the_last_sound_point(busy_vm, 
 
 def test_another_user_cannot_serve_the_fill(busy_vm, store, past):
     with rig.Session(busy_vm, store) as session, loading(session, past) as finish:
-        with socket.socket(socket.AF_UNIX) as stranger:
-            os.seteuid(12345)
-            try:
-                stranger.connect(cow_fill._address(session.engine.state().fill))
-            finally:
-                os.seteuid(0)
-            assert stranger.recv(1) == b""
+        script = (
+            "import socket, sys; s = socket.socket(socket.AF_UNIX); "
+            "s.connect('\\0' + sys.argv[1]); sys.exit(len(s.recv(1)))"
+        )
+        address = cow_fill._address(session.engine.state().fill)[1:]
+        subprocess.run(["/usr/bin/python3", "-Ic", script, address], user=12345, check=True)
         finish()
     assert marked(busy_vm) == "past"
+
+
+def test_a_store_that_is_away_is_waited_for(busy_vm, store, past):
+    away = OSError(errno.EIO, "Input/output error")
+    with rig.Session(busy_vm, store) as session, loading(session, past) as finish:
+        with mock.patch.object(PageReader, "read", side_effect=away):
+            tag = busy_vm.send("md5sum /tmp/bulk")
+            wait_for(lambda: "waiting for the store" in rig.status(store)["reason"], "the news")
+        busy_vm.reply(tag)
+        finish()
+        assert marked(busy_vm) == "past"
+        session.assert_exact()
 
 
 def test_an_engine_without_fills_refuses_and_protects_on(busy_vm, store, past, new_vm, folder):

@@ -18,8 +18,8 @@ from consnap_agent.formats import migration_reader
 from consnap_agent.progress import Progress
 from consnap_agent.reclaim.reclaimer import reclaim
 from consnap_agent.reclaim.retention import Retention
-from consnap_agent.store import damage, documents, intent, names, pins, records, selection
 from consnap_agent.restore.instant.filler import Filler
+from consnap_agent.store import damage, documents, intent, names, pins, records, selection
 from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.store import Store
 from consnap_agent.store.verify import verify

@@ -9,7 +9,14 @@ from tests.guest.vm import ROOT
 
 @pytest.mark.parametrize(
     ("target", "runs"),
-    [("frames", 5000), ("stream", 50000), ("fill", 5000), ("migration", 10000), ("text", 20000), ("store", 400)],
+    [
+        ("frames", 5000),
+        ("stream", 50000),
+        ("fill", 5000),
+        ("migration", 10000),
+        ("text", 20000),
+        ("store", 400),
+    ],
 )
 def test_a_short_seeded_run_finds_nothing(target, runs, tmp_path):
     command = [sys.executable, "-m", "tests.fuzz", target, "-seed=1", f"-runs={runs}"]

@@ -277,7 +277,9 @@ class Node:
     def _is_guarded(self):
         for order in GuardOrder.all_in(self.folder):
             if order.read() != "writing":
-                guard.obey(self.metadata, order.restore_id, order.read(), self._runs_on_whole_disks())
+                guard.obey(
+                    self.metadata, order.restore_id, order.read(), self._runs_on_whole_disks()
+                )
         return guard.is_up(self.metadata)
 
     def _offer(self):

@@ -45,7 +45,9 @@ class CutRestoresTest(unittest.TestCase):
         self.assertEqual((state["phase"], state["disks"]), ("done", "restored"), state)
         self.assertEqual((node.disk, node.metadata), (OLD, {}))
         self.assertEqual(node.points[state["undo_point"] - 1].disk, NEW)
-        self.assertLessEqual({path.name for path in node.folder.iterdir()}, {presence.NAME, fill_notice.SIGN})
+        self.assertLessEqual(
+            {path.name for path in node.folder.iterdir()}, {presence.NAME, fill_notice.SIGN}
+        )
 
     def assert_truthful(self, node, state):
         """`mixed` is also said of a load that was cut short just before or after its writes."""

@@ -21,7 +21,19 @@ from consnap_agent.files.slots import Slots
 from consnap_agent.files.volumes import Disk, Volume
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
-_PIECES = [b"\\", b"x", b"5c", b"ff", b"2d", b"0a", b"\xff", b"\n", b" ", "é\u202e".encode(), b"\xc3"]
+_PIECES = [
+    b"\\",
+    b"x",
+    b"5c",
+    b"ff",
+    b"2d",
+    b"0a",
+    b"\xff",
+    b"\n",
+    b" ",
+    "é\u202e".encode(),
+    b"\xc3",
+]
 
 
 class Names(unittest.TestCase):
@@ -152,7 +164,9 @@ class Searches(unittest.TestCase):
 
     def test_a_file_that_came_and_went_is_found_if_it_outlasted_a_probes_stretch(self):
         row = [None] * 510 + ["file"] * 130 + [None] * 360
-        self.assertEqual([v.first for v in versions.search(1000, row.__getitem__, 8)], [640, 510, 0])
+        self.assertEqual(
+            [v.first for v in versions.search(1000, row.__getitem__, 8)], [640, 510, 0]
+        )
         self.assertEqual([v.first for v in versions.search(1000, row.__getitem__, 2)], [0])
 
     @seeded

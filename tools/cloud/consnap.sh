@@ -62,7 +62,7 @@ $(rabbit_section)
 report_interval = 2
 END
     { "$ROOT/tests/guest/appliance.sh" && echo "LIBGUESTFS_CACHEDIR=$HOST_STATE/consnap"; } \
-        >"$ETC/appliance.env"
+        >"$ETC/agent.env"
     consnap_set_agent "$conf" "$CONSNAP_BIN" "$stores" "$HOST_STATE/consnap" $CONSNAP_HANDOVER
     { cat /etc/passwd && echo "consnap:*:$CONSNAP_UID:$CONSNAP_UID::/:/bin/false"; } >"$ETC/passwd"
     { cat /etc/group && echo "consnap:*:$CONSNAP_UID:"; } >"$ETC/group"
@@ -124,9 +124,9 @@ ready_consnap_controller() {
 
 # Its one capability lets it read a checkout that is in someone's home.
 service_consnap_agent() {
-    local appliance
-    mapfile -t appliance <"$ETC/appliance.env"
-    export "${appliance[@]?}"
+    local variables
+    mapfile -t variables <"$ETC/agent.env"
+    export "${variables[@]?}"
     chown $CONSNAP_UID "$CONSNAP_CLOUD/compute$1/run/libvirt/libvirt-sock"
     HOME=$HOST_STATE/consnap exec on_host "$1" \
         setpriv --reuid $CONSNAP_UID --regid $CONSNAP_UID --clear-groups \

@@ -8,7 +8,7 @@ import numpy as np
 from consnap_agent.engines.base import Data, Zeroes
 from consnap_agent.engines.cow_fill import Ending, FillChannel, Gap
 from consnap_agent.errors import Damaged, ProtocolError
-from consnap_agent.machine import Indexes, Region, units_of_runs
+from consnap_agent.machine import Bytes, Indexes, Region, units_of_runs
 from consnap_agent.store import maps, pages, sparse
 from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.maps import Entries
@@ -67,7 +67,10 @@ class Filler:
         self._regions: list[Region] = []
         self._absent: list[_Absent] = []
         self._wanted_at = 0.0
+        self._attend: Callable[[], None] = lambda: None
         self.damaged: list[Entries] = []
+        # Why the store cannot be read just now
+        self.trouble = ""
 
     def _region_of(self, gap: Gap) -> Region:
         for region in self._reader.shape.of_kind(gap.kind):
@@ -76,11 +79,22 @@ class Filler:
                 return region
         raise ProtocolError(f"QEMU's engine lacks {gap.name!r:.80}, which the point does not have")
 
+    def _read(self, batch: Entries, region: Region) -> Bytes:
+        """A store that is away may come back, and the guest has nowhere else to turn."""
+        while True:
+            try:
+                rows, self.trouble = self._reader.history.pages.read(batch, region.unit_size), ""
+                return rows
+            except OSError as error:
+                self.trouble = error.strerror or str(error)
+            self._attend()
+            time.sleep(_IDLE_SECONDS)
+
     def _send_data(self, index: int, entries: Entries) -> None:
         region, reader = self._regions[index], self._reader
         for batch in pages.batches(entries, region.unit_size):
             try:
-                rows = reader.history.pages.read(batch, region.unit_size)
+                rows = self._read(batch, region)
             except Damaged:
                 self.damaged.append(bad := reader.history.pages.damaged(batch, region.unit_size))
                 if len(bad):
@@ -150,7 +164,7 @@ class Filler:
 
     def run(self, attend: Callable[[], None]) -> Ending:
         """`attend` is called often, and may raise to give up."""
-        channel = self._channel
+        channel, self._attend = self._channel, attend
         while not (channel.is_greeted or channel.ending):
             attend()
             channel.receive(_IDLE_SECONDS)

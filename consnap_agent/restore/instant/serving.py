@@ -52,7 +52,7 @@ def _serve(
             raise _GivenUp
         if channel.is_greeted and time.monotonic() >= due:
             due, total = time.monotonic() + _REPORT_SECONDS, max(total, channel.absent_bytes)
-            show(status := Status(channel.absent_bytes, total))
+            show(status := Status(channel.absent_bytes, total, trouble=filler.trouble))
             if is_recorded:
                 status.write(backend, name)
 
