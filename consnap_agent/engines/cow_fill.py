@@ -10,6 +10,7 @@ import os
 import select
 import socket
 import struct
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
@@ -30,6 +31,7 @@ _KINDS = ("ram", "disk")
 _MAX_RECORDS = 2**17
 # What is queued here is ahead of a page that the guest waits for.
 _SOCKET_BUFFER = 2**19
+_PIECE = 2**19
 
 
 class Outcome(enum.IntEnum):
@@ -81,6 +83,7 @@ class FillChannel:
 
     def __init__(self, connection: socket.socket) -> None:
         self._socket = connection
+        self._sending = threading.Lock()
         self._buffer = b""
         self._records = self._clusters_sent = self._clusters_done = 0
         self.gaps: list[Gap] = []
@@ -158,17 +161,23 @@ class FillChannel:
             else:
                 self.gaps[gap].runs.append(runs)
 
-    def _send(self, parts: Iterator[bytes | memoryview]) -> None:
+    def _send(self, parts: Iterator[bytes | memoryview], clusters: int = 0) -> None:
         # A QEMU that has gone shows in the next read.
-        with contextlib.suppress(ConnectionError):
+        with self._sending, contextlib.suppress(ConnectionError):
+            self._clusters_sent += clusters
             for part in parts:
                 self._socket.sendall(part)
 
     def send(self, change: Data | Zeroes, regions: list[Region]) -> None:
-        """`regions` stand for the gaps."""
-        if change.region.kind == "disk":
-            self._clusters_sent += change.size // change.region.unit_size
-        self._send(cow_stream.encode(change, regions))
+        """`regions` stand for the gaps. Another thread gets its turns in the midst of much data."""
+        region, pieces = change.region, [change]
+        if isinstance(change, Data):
+            step = max(_PIECE // region.unit_size, 1)
+            spans = (slice(start, start + step) for start in range(0, len(change.units), step))
+            pieces = [Data(region, change.units[span], change.rows[span]) for span in spans]
+        for piece in pieces:
+            clusters = piece.size // region.unit_size if region.kind == "disk" else 0
+            self._send(cow_stream.encode(piece, regions), clusters)
 
     def send_broken(self, gap: int, runs: Indexes) -> None:
         self._send(cow_stream.encode_runs(Record.BROKEN, gap, runs))

@@ -39,6 +39,12 @@ class PointReader:
     def with_data(self, within: slice) -> Entries:
         """As `State.with_data`."""
         parts = [part for layer in self.layers() if len(part := maps.within(layer, within))]
+        if len(parts) > 1 and len(parts[-1]) == within.stop - within.start:
+            # The usual case, which needs no sorting
+            whole = parts.pop().view(np.uint8).copy().view(maps.ENTRY)
+            for part in reversed(parts):
+                maps.put(whole, part["unit"] - within.start, part)
+            parts = [whole]
         return maps.with_data(parts[0] if len(parts) == 1 else maps.merge(parts))
 
     def entries(self, region: Region, first: int = 0, stop: int = 2**62) -> Entries:

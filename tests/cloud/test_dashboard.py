@@ -236,7 +236,7 @@ def test_restore_and_undo(member, alice, server, protected):
     for words in (NAME, shown(before), "The memory (192", "The root disk (1", "undo this"):
         expect(member.dialog).to_contain_text(words)
     member.photograph("confirmation")
-    member.dialog.get_by_text("Instant", exact=True).click()
+    member.dialog.get_by_text("Run at once").click()
     member.confirm()
     expect(member.part("summary")).to_contain_text(f"is restored to {shown(before)}")
     server.assert_at_work(pids)

@@ -1,7 +1,8 @@
-"""Serving a fill from a point: what the guest waits for first, and the rest in between."""
+"""Serving a fill from a point: one thread sends what the guest waits for, and another the rest."""
 
-import time
+import threading
 from collections.abc import Callable, Iterator, Mapping
+from concurrent import futures
 
 import numpy as np
 
@@ -15,14 +16,13 @@ from consnap_agent.store.maps import Entries
 from consnap_agent.units import KIB, MIB
 
 # The aligned stretch that is sent for one unit that the guest waits for
-_READ_AHEAD = 128 * KIB
+_READ_AHEAD = 256 * KIB
 # The background pass looks up so many units at a time.
 _WINDOW = 2**14
-# One fault follows another, and would queue behind a batch. So after one, the background pass
-# holds back for a moment, and then goes on in small batches for a while.
-_HOLD_BACK_SECONDS = 0.001
-_CAUTIOUS_SECONDS = 0.02
-_SMALL_BATCH, _LARGE_BATCH = 256 * KIB, 2 * MIB
+_BATCH = 2 * MIB - 4 * KIB
+# The background pass stays out of the way while the devices are loaded.
+_START_SECONDS = 0.05
+_DISK_SECONDS = 0.001
 _MAX_UNWRITTEN_CLUSTERS = 128
 _MAX_HOT_PAGES = 2**15
 _IDLE_SECONDS = 0.05
@@ -40,6 +40,8 @@ class _Absent:
 
     def within(self, first: int, stop: int) -> Indexes:
         rows = slice(self._stops.searchsorted(first, "right"), self._firsts.searchsorted(stop))
+        if rows.stop == rows.start + 1:
+            return np.arange(max(self._firsts[rows.start], first), min(self._stops[rows.start], stop))
         firsts = np.maximum(self._firsts[rows], first)
         return units_of_runs(np.stack([firsts, np.minimum(self._stops[rows], stop) - firsts], 1))
 
@@ -66,7 +68,7 @@ class Filler:
         self._reader, self._channel, self._disk_names = reader, channel, disk_names
         self._regions: list[Region] = []
         self._absent: list[_Absent] = []
-        self._wanted_at = 0.0
+        self._is_over = threading.Event()
         self._attend: Callable[[], None] = lambda: None
         self.damaged: list[Entries] = []
         # Why the store cannot be read just now
@@ -87,8 +89,9 @@ class Filler:
                 return rows
             except OSError as error:
                 self.trouble = error.strerror or str(error)
+                if self._is_over.wait(_IDLE_SECONDS):
+                    raise
             self._attend()
-            time.sleep(_IDLE_SECONDS)
 
     def _send_data(self, index: int, entries: Entries) -> None:
         region, reader = self._regions[index], self._reader
@@ -142,9 +145,8 @@ class Filler:
         if not len(units := units[~is_sent[units]]):
             return
         entries = self._send_zeroes(index, units)
+        count = max(_BATCH // region.unit_size, 1)
         while len(entries):
-            is_cautious = time.monotonic() < self._wanted_at + _CAUTIOUS_SECONDS
-            count = max((_SMALL_BATCH if is_cautious else _LARGE_BATCH) // region.unit_size - 1, 1)
             batch, entries = entries[:count], entries[count:]
             own = self._reader.units(region, batch)
             self._send_data(index, maps.select(batch, ~is_sent[own]))
@@ -162,6 +164,14 @@ class Filler:
                 for units in self._absent[index].windows():
                     yield from self._pass_over(index, units)
 
+    def _run_background(self) -> None:
+        steps, pause = self._background(), _START_SECONDS
+        while not self._is_over.wait(pause):
+            is_free = self._channel.unwritten_clusters <= _MAX_UNWRITTEN_CLUSTERS
+            if is_free and next(steps, False) is not None:
+                return
+            pause = 0 if is_free else _DISK_SECONDS
+
     def run(self, attend: Callable[[], None]) -> Ending:
         """`attend` is called often, and may raise to give up."""
         channel, self._attend = self._channel, attend
@@ -170,19 +180,18 @@ class Filler:
             channel.receive(_IDLE_SECONDS)
         self._regions = list(map(self._region_of, channel.gaps))
         self._absent = list(map(_Absent, channel.gaps))
-        background, has_more, self._wanted_at = self._background(), True, time.monotonic()
-
-        while not channel.ending:
-            attend()
-            if wanted := channel.wanted:
-                channel.wanted = []
-                for index, runs in wanted:
-                    for first, count in runs.tolist():
-                        self._serve(index, first, count)
-                self._wanted_at = time.monotonic()
-            is_free = has_more and channel.unwritten_clusters <= _MAX_UNWRITTEN_CLUSTERS
-            held_for = max(self._wanted_at + _HOLD_BACK_SECONDS - time.monotonic(), 0)
-            channel.receive(held_for if is_free else _IDLE_SECONDS)
-            if is_free and not channel.wanted:
-                has_more = next(background, False) is None
+        with futures.ThreadPoolExecutor(1) as pool:
+            background = pool.submit(self._run_background)
+            try:
+                while not channel.ending:
+                    attend()
+                    if background.done():
+                        background.result()
+                    wanted, channel.wanted = channel.wanted, []
+                    for index, runs in wanted:
+                        for first, count in runs.tolist():
+                            self._serve(index, first, count)
+                    channel.receive(_IDLE_SECONDS)
+            finally:
+                self._is_over.set()
         return channel.ending

@@ -43,7 +43,7 @@ class _Restore(OfProtection):
 
 class InPlaceForm(dialogs.Form):
     instant = forms.BooleanField(
-        label=_("Instant"),
+        label=_("Run at once, and load meanwhile"),
         required=False,
         help_text=_(
             "The server runs at once, and is slower until its memory and disks have followed. "
