@@ -145,14 +145,16 @@ def run_sizes(effort: Effort) -> Results:
     return [*rows, Row("The large one over the small one", medians[1] / medians[0], 1.5)]
 
 
-def _rewind(vm: Vm, store: Path, point: int, *options: str) -> tuple[float, float]:
-    """Return the downtime in ms, and the MB that differed."""
+def _rewind(vm: Vm, store: Path, point: int, *options: str) -> tuple[float, float, float]:
+    """Return the ms from QEMU's STOP to its RESUME, those that the command gives, and the MB."""
+    peers.forget_events(vm)
     output = rig.consnap("rewind", *options, "--qmp", vm.qmp_path, "--store", store, point).stdout
     match = re.search(r"(?:wrote|loading) (.*), with the guest paused for (.*)", output)
     assert match
+    downtime, said = peers.last_pause_ms(vm), units.parse_duration(match[2]) / units.MILLISECOND
     debian.wait_for_transactions(vm)
     debian.assert_balanced(vm)
-    return units.parse_duration(match[2]) / units.MILLISECOND, units.parse_size(match[1]) / MB
+    return downtime, said, units.parse_size(match[1]) / MB
 
 
 def run_rewinds(effort: Effort) -> Results:
@@ -167,7 +169,7 @@ def run_rewinds(effort: Effort) -> Results:
     with debian.machine(effort.folder / "vm") as vm:
         debian.start_pgbench(vm.boot(debian.BOOT_PATIENCE))
         with protected(vm, store, "100ms", skip=10):
-            for _ in effort.repeats:
+            for _ in range(effort.choose(5, 1)):
                 for name, (meanwhile, options) in cases.items():
                     point, due = rig.newest_id(store), time.monotonic() + seconds
                     vm.run(meanwhile, _PATIENCE)
@@ -175,7 +177,8 @@ def run_rewinds(effort: Effort) -> Results:
                     samples[name].append(_rewind(vm, store, point, *options))
     rows: Results = []
     for name, found in samples.items():
-        downtimes, sizes = zip(*found, strict=True)
+        downtimes, said, sizes = zip(*found, strict=True)
         rows.append(Row(f"{name}: downtime, ms", downtimes, 40 if cases[name][1] else None))
+        rows.append(Row("As the command gives it, ms", said))
         rows.append(Row("What was to be loaded, MB", sizes))
     return rows

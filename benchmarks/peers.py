@@ -18,7 +18,7 @@ class Snapshot:
     size: int
 
 
-def _last_pause_ms(vm: Vm) -> float:
+def last_pause_ms(vm: Vm) -> float:
     while vm.event_names().count("RESUME") < 1:
         time.sleep(0.002)
     at = {event["event"]: event["timestamp"] for event in vm.events}
@@ -28,7 +28,7 @@ def _last_pause_ms(vm: Vm) -> float:
     return float(seconds * 1e3 + microseconds / 1e3)
 
 
-def _forget_events(vm: Vm) -> None:
+def forget_events(vm: Vm) -> None:
     vm.status()
     vm.events.clear()
 
@@ -38,7 +38,7 @@ def snapshot(vm: Vm, method: str, path: Path) -> Snapshot:
     vm.qmp("migrate-set-capabilities", capabilities=[capability])
     vm.qmp("migrate-set-parameters", max_bandwidth=2**40)
     path.unlink(missing_ok=True)
-    _forget_events(vm)
+    forget_events(vm)
     with open(path, "wb") as file:
         vm.pass_fd("snapshot", file.fileno())
         started = time.perf_counter()
@@ -53,11 +53,11 @@ def snapshot(vm: Vm, method: str, path: Path) -> Snapshot:
         vm.qmp("cont")
         os.fsync(file.fileno())
         seconds = time.perf_counter() - started
-    return Snapshot(_last_pause_ms(vm), seconds, path.stat().st_size)
+    return Snapshot(last_pause_ms(vm), seconds, path.stat().st_size)
 
 
 def floor_ms(vm: Vm) -> float:
     """Stop, save the devices alone, continue."""
-    _forget_events(vm)
+    forget_events(vm)
     vm.qmp("xen-save-devices-state", filename="/dev/null", live=False)
-    return _last_pause_ms(vm)
+    return last_pause_ms(vm)

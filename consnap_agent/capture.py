@@ -122,16 +122,17 @@ class Capturer:
                 self.writer.recover()
         return epoch
 
-    def catch_up(self, *, stopped: bool) -> Epoch:
+    def catch_up(self, *, stopped: bool, observe: FineObserver = lambda event: None) -> Epoch:
         """Store what has changed, at full speed, and leave it for the next point to commit."""
         self._paced, self._spend = False, None
         self.engine.suspend(0)
-        epoch = self._run_epoch(lambda event: None, stopped)
+        epoch = self._run_epoch(observe, stopped)
         if epoch.instant or stopped or epoch.end.outcome != "busy":
             return epoch
 
         # A guest too busy for a brief pause may be the very one that has to go back.
         def run_on(event: FineEvent) -> None:
+            observe(event)
             if isinstance(event, Instant) and event.run_state == "running":
                 self.monitor.execute("cont")
 

@@ -179,6 +179,14 @@ class RewindFailed(ConSnapError):
     cause = Cause.REWIND_FAILED
 
 
+class Stuck(RewindFailed):
+    """An instant restore cannot go on, and its guest is paused. `failure` is the bare cause."""
+
+    def __init__(self, message: str, failure: str, cause: Cause) -> None:
+        super().__init__(message, cause=cause)
+        self.failure = failure
+
+
 class Incompatible(RewindFailed):
     """A point does not fit the VM, which has not been touched."""
 

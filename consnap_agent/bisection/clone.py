@@ -31,7 +31,7 @@ class Clone:
     # For the user's command: its variables, and the words to put before it
     variables: dict[str, str]
     prefix: list[str]
-    # Raises RewindFailed if the point has proved damaged
+    # Raises Stuck if the point has proved damaged, or the clone's disk is full
     check: Callable[[], None]
 
 

@@ -113,7 +113,7 @@ class Status(common.StoreCommand, show.ShowOne):
         state, cause, reason = _state(store, progress, shortfall)
         for fill, found in loading:
             # A rewind that has yet to load its devices is finished by other means.
-            if fill.is_own and not (state == "rewinding" and found.cause != Cause.QEMU_FAILED):
+            if fill.is_own and not (state == "rewinding" and found.state != "half_loaded"):
                 state, cause, reason = found.state, found.cause, found.reason
         reach = cut.reach if cut else newest and newest.clock - int(points["clock"][0])
         age = newest and time.time_ns() - newest.taken_at

@@ -47,6 +47,8 @@ class Outcome(enum.IntEnum):
 class Ending:
     outcome: Outcome
     reason: str
+    # For the agent to add: whether the point is at fault, and not the VM's disk or memory
+    is_damage: bool = False
 
 
 @dataclasses.dataclass

@@ -163,9 +163,17 @@ class Tree:
         plain = [name for name in names if name not in mounted]
         stats = self._guestfs.lstats(self._place(folder), plain) if plain else []
         by_name, entries = dict(zip(plain, stats, strict=False)), []
+        links = [
+            name for name, each in by_name.items() if each and Entry(name, each).type == "link"
+        ]
+        targets = self._guestfs.strings("readlinklist", self._place(folder), links) if links else []
+        target_of = dict(zip(links, targets, strict=False))
         for name in names:
             path, found = posixpath.join(folder, name), by_name.get(name)
-            entry = self._look(path) if name in mounted else found and self._entry(path, found)
+            # A link that cannot be read comes with no target.
+            found = None if name in target_of and not target_of[name] else found
+            entry = found and Entry(path, found, target_of.get(name))
+            entry = self._look(path) if name in mounted else entry
             broken = Entry(path, Stat(0, 0, 0, 0, 0, 0, 0), problem="its file system is broken")
             entries.append(entry or broken)
         return entries

@@ -105,6 +105,7 @@ class Rewinder:
                     stack.enter_context(_no_keyboard_interrupt())
                     if fill:
                         self._record_fill(fill, point.id)
+                        self._catch_up_briefly(target)
                     paused_at = time.monotonic_ns()
                     plan = self._stop_at_safety_point(target, fill or fills.new_name())
             except Damaged as error:
@@ -165,6 +166,11 @@ class Rewinder:
                     self._secure_the_present(target)
                 if stopped or time.monotonic_ns() - started < _CAUGHT_UP:
                     return
+
+    def _catch_up_briefly(self, target: Destination) -> None:
+        """With no checks in between, so that little is left for the safety point."""
+        for _ in range(2 if self._monitor.run_state() == "running" else 0):
+            self._capturer.catch_up(stopped=False, observe=target.observe)
 
     def _secure_the_present(self, target: Destination) -> None:
         """What is about to be overwritten will exist only in the safety point."""

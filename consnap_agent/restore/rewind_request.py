@@ -5,7 +5,14 @@ from collections.abc import Callable
 
 from consnap_agent.capture import Capturer, attached
 from consnap_agent.conf import Settings
-from consnap_agent.errors import Cause, CommandError, Damaged, NoEngine, RewindFailed, StoreInUse
+from consnap_agent.errors import (
+    CommandError,
+    Damaged,
+    NoEngine,
+    RewindFailed,
+    StoreInUse,
+    Stuck,
+)
 from consnap_agent.flush import FlushController
 from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
@@ -93,12 +100,11 @@ def _finish_loading(
     """Return the fill that was under way, if it has now been completed."""
     for fill in filter(standing.is_here, fills.own(store.backend)):
         tell(f"point {fill.point} is still being loaded, which comes first")
-        try:
-            with serving.surviving_interrupts(store, settings.backend, fill.name):
-                return fill if serving.take_over(store, fill, show) else None
-        except RewindFailed as error:
-            if error.cause != Cause.DAMAGED:
-                raise
+        with (
+            contextlib.suppress(Stuck),
+            serving.surviving_interrupts(store, settings.backend, fill.name),
+        ):
+            return fill if serving.take_over(store, fill, show) else None
     return None
 
 

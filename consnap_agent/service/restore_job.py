@@ -1,8 +1,6 @@
 """The process that carries out one restore. It outlives the agent, and can be started again."""
 
 import contextlib
-import dataclasses
-import functools
 import logging
 import threading
 import time
@@ -11,11 +9,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from consnap_agent import on_demand
-from consnap_agent.conf import Settings
-from consnap_agent.errors import Cause, ConSnapError, Incompatible, MonitorError, RewindFailed
-from consnap_agent.monitors.address import Address
-from consnap_agent.restore import requests, rewind_request
-from consnap_agent.restore.transplant import transplant, transplant_instantly
+from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
+from consnap_agent.restore import requests
 from consnap_agent.service import (
     cold_restore,
     foreign_point,
@@ -26,18 +21,15 @@ from consnap_agent.service import (
 )
 from consnap_agent.service.children import Setup
 from consnap_agent.service.domains import Domains
-from consnap_agent.service.foreign_point import Safeguard
 from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import Phase
-from consnap_agent.service.nova_driver import fill_notice, presence
+from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.nova_driver.disk_watch import DiskWatch
-from consnap_agent.service.nova_driver.filling import Filling
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder
+from consnap_agent.service.nova_driver.loader import Loader
 from consnap_agent.service.restore_record import FINAL, Contents, RestoreRecord
 from consnap_agent.store import intent, pins
-from consnap_agent.store.fills import Fill
 from consnap_agent.store.history import History
-from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.times import UNDO_PERIOD
 
@@ -66,7 +58,6 @@ class _Job:
         self._setup, self._record, self._contents = setup, record, contents
         self._order, self._state = contents["order"], contents["state"]
         self._server_id = self._order["server_id"]
-        self._address = Address("libvirt", self._server_id)
         self._store_name = self._order.get("home", self._order["store"])
         self._store = setup.pool.store(self._store_name)
         # Only a point of the server's own store can be rewound to.
@@ -75,11 +66,8 @@ class _Job:
         self._guard = GuardOrder(Path(setup.handover_dir), self._server_id, self._order["id"])
         self._watch = DiskWatch(record, contents, self._store, self._guard)
         self._domains = Domains()
-        self._source = setup.pool.store(self._order["store"])
-        if self._order.get("is_remote"):
-            self._source = setup.pool.scratch(self._order["id"])
-        self._notice = fill_notice.FillNotice(Path(setup.handover_dir), self._server_id)
-        self._filling = Filling(record, contents, self._source, self._notice)
+        self._loader = Loader(setup, record, contents, self._watch)
+        self._filling = self._loader.filling
 
     def _enter(self, phase: Phase) -> None:
         self._state["phase"] = phase
@@ -152,49 +140,6 @@ class _Job:
                 f"the server's disks have changed: {', '.join(found)}; choose a later point"
             )
 
-    def _settings(self) -> Settings:
-        """A new server's volumes have just been made for it alone."""
-        unshared = list(self._order.get("volumes", {}).values())
-        if self._order["in_place"] and (label := self._setup.pool.label(self._store_name)):
-            unshared = label["details"].get("unshared", [])
-        return dataclasses.replace(self._setup.settings(), unshared=tuple(unshared))
-
-    def _is_instant(self) -> bool:
-        is_wanted = self._order.get("instant", False)
-        return is_wanted and fill_notice.is_heeded(Path(self._setup.handover_dir))
-
-    def _load(self, instantly: Callable[[], None], plainly: Callable[[], object]) -> None:
-        """A QEMU that cannot load instantly says so before anything is written."""
-        if self._is_instant():
-            try:
-                instantly()
-                return
-            except ConSnapError as error:
-                if error.cause != Cause.NO_ENGINE:
-                    raise
-                LOG.info("Restore %s cannot be instant: %s", self._order["id"], error)
-        self._filling.settle()
-        plainly()
-        self._loaded()
-
-    def _loaded(self) -> None:
-        self._watch.loaded()
-        self._notice.withdraw()
-
-    def _rewind(self, history: History, point: Point) -> None:
-        def rewind(fill: int = 0) -> bool:
-            order = self._address, self._store, self._settings(), str(point.id)
-            _, result = rewind_request.rewind(*order, LOG.info, fill)
-            LOG.info("Restore %s: %s", self._order["id"], result)
-            return result.is_instant
-
-        def instantly() -> None:
-            if not rewind(self._filling.begin(PointReader(history, point), self._domain_id()).name):
-                self._filling.settle()
-                self._loaded()
-
-        self._load(instantly, rewind)
-
     def _wait_for_the_worker(self) -> None:
         """It may still be busy with what this job asked before it was killed."""
         try:
@@ -221,7 +166,7 @@ class _Job:
             if not self._watch.raise_guard(is_there, _PATIENCE_SECONDS):
                 break
             try:
-                self._rewind(history, point)
+                self._loader.rewind(history, point, domain_id)
             except Incompatible as error:
                 LOG.info("Cannot rewind: %s", error)
                 self._filling.settle()
@@ -238,7 +183,7 @@ class _Job:
                     raise
                 if disks != "restored":
                     continue
-                self._loaded()
+                self._loader.loaded()
             return True
         self._watch.settle()
         return False
@@ -264,33 +209,6 @@ class _Job:
                 raise RewindFailed("the worker of the server's last run has not ended; try again")
             time.sleep(0.05)
 
-    def _transplant(self, history: History, point: Point) -> None:
-        if not (present := self._domains.definition(self._server_id)):
-            raise MonitorError("the server has stopped")
-        shape = history.shape(point)
-        old, new_ids = shape.domain_xml or "", self._order.get("volumes", {})
-        names = point_disks.new_names(point_disks.on_new_volumes(old, new_ids), present)
-        safeguard = Safeguard(self._store, self._watch) if self._order["in_place"] else None
-        where = self._address, self._settings()
-
-        def instantly() -> None:
-            server = self._filling.begin(PointReader(history, point), self._domain_id(), names)
-            fill = Fill(server.name, point.id, f"server {self._server_id}", disk_names=names)
-            record = functools.partial(fill.write, history.backend)
-            must_compare = any(each["read_only"] for each in point_disks.volumes(shape))
-            transplant_instantly(server, *where, record, safeguard, must_compare=must_compare)
-            clear_intent()
-
-        def plainly() -> None:
-            transplant(history, point, *where, names, safeguard)
-            clear_intent()
-
-        def clear_intent() -> None:
-            if safeguard:
-                intent.clear(self._store.backend)
-
-        self._load(instantly, plainly)
-
     def _restore_cold(self, history: History, point: Point) -> None:
         in_place = self._order["in_place"]
         cold = cold_restore.ColdRestore(
@@ -309,13 +227,22 @@ class _Job:
                 self._watch.take_over(cold.mark.is_guarded)
             if not self._watch.raise_guard(cold.is_there, cold_restore.DRIVER_SECONDS):
                 raise MonitorError("the server has stopped")
-            (self._rewind if self._is_own_point else self._transplant)(history, point)
+            if self._is_own_point:
+                self._loader.rewind(history, point, self._domain_id())
+            elif present := self._domains.definition(self._server_id):
+                self._loader.transplant(history, point, self._domain_id(), present)
+            else:
+                raise MonitorError("the server has stopped")
 
         if self._state["method"] != "cold" or not self._owns_the_offer():
             self._check_wanted()
             may_start_tpm = self._order.get("may_start_tpm", False)
             definition = cold_restore.prepare(
-                history, point, self._handover, may_start_tpm, reads_all=not self._is_instant()
+                history,
+                point,
+                self._handover,
+                may_start_tpm,
+                reads_all=not self._loader.is_instant(),
             )
             if in_place:
                 self._save_the_running_guest()
@@ -327,7 +254,7 @@ class _Job:
             self._filling.settle()
             offer = self._handover.read()
             if offer and offer.state == "loaded" and not self._contents.get("is_half_loaded"):
-                self._loaded()
+                self._loader.loaded()
         cold.run(load, self._are_disks_intact)
 
     def _are_disks_intact(self) -> bool:
@@ -351,7 +278,7 @@ class _Job:
     @contextlib.contextmanager
     def _reading_the_point(self) -> Iterator[tuple[History, Point]]:
         """Reading keeps reclamation off it."""
-        store, point_id = self._source, self._order["point"]
+        store, point_id = self._setup.pool.store(self._order["store"]), self._order["point"]
         if self._order.get("is_remote"):
             store, point_id = foreign_point.fetch(
                 self._setup.pool, self._order["id"], self._record.ticket, self._check_wanted
@@ -391,7 +318,7 @@ class _Job:
         # Until then, no worker protects the server.
         self._withdraw_the_offer()
         self._filling.finish()
-        self._loaded()
+        self._loader.loaded()
 
     def _sum_up(self) -> None:
         """Say what the disks hold, and what undoes that."""
@@ -399,7 +326,7 @@ class _Job:
             with contextlib.suppress(ConSnapError):
                 self._filling.settle()
             if (disks := self._watch.settle()) != "mixed":
-                self._notice.withdraw()
+                self._loader.notice.withdraw()
             if disks != "unchanged" and self._order["in_place"] and not self._state["undo_point"]:
                 self._state["undo_point"] = self._watch.safety_point()
         except (ConSnapError, OSError) as error:

@@ -61,6 +61,7 @@ class Status:
     total: int = 0
     failure: str = ""
     trouble: str = ""
+    is_damage: bool = False
 
     def write(self, backend: Backend, name: int) -> None:
         # A full store must not keep the guest waiting.

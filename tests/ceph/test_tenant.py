@@ -43,6 +43,27 @@ def test_it_is_rewound_and_outlives_its_server_and_its_volumes(alice, tenancy):
     assert copy.definition().findtext("devices/disk/iotune/total_iops_sec") == "500"
 
 
+def test_instantly_in_place_and_onto_new_volumes(alice, tenancy):
+    data = Volume.create(alice, 2)
+    server = volumes.server_on_a_volume(tenancy, data, config_drive=True)
+    one = tenancy.protected(server)
+    volumes.write(server, "vdb", "kept")
+    good = alice.point_now(one.protection, pinned=True)
+
+    for method in ("rewind", "cold", "new"):
+        volumes.write(server, "vdb", "spoilt")
+        volumes.write(server, "vdb", "later", 1500)
+        server.damage()
+        if method == "cold":
+            server.act("os-stop", then="SHUTOFF")
+        way = {"new_server": {"name": "again"}} if method == "new" else {}
+        done = alice.restore(one.protection, good, instant=True, **way)
+        assert done["loaded"] == 100
+        restored = (tenancy.adopt(done["server_id"]) if way else server).wait()
+        restored.assert_at_work(one.pids)
+        assert [volumes.read(restored, "vdb", at) for at in (8, 1500)] == ["kept", ""]
+
+
 @pytest.fixture(scope="module")
 def one(alice, module_tenancy):
     """It has a local root disk, and a volume at vdc whose type is gone, as is the volume."""

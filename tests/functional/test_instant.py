@@ -5,6 +5,7 @@ import errno
 import signal
 import subprocess
 import sys
+from concurrent import futures
 from unittest import mock
 
 import numpy as np
@@ -19,6 +20,7 @@ from consnap_agent.store import fills, maps
 from consnap_agent.store.pages import PageReader
 from tests.functional import oracle, rig
 from tests.functional.instant_rig import fill_state, late, loading
+from tests.functional.test_outside_parties import two_disks
 from tests.functional.test_rewind import die_at, mark, marked, past, protect_once, rewind
 from tests.guest.vm import MIB, NICS, PATIENCE, STOCK_QEMU, Disk, qemu_img, wait_for
 
@@ -347,6 +349,45 @@ def test_another_user_cannot_serve_the_fill(busy_vm, store, past):
         subprocess.run(["/usr/bin/python3", "-Ic", script, address], user=12345, check=True)
         finish()
     assert marked(busy_vm) == "past"
+
+
+def test_a_disk_whose_file_system_is_full_pauses_the_guest_until_there_is_room(
+    new_vm, folder, store, stack
+):
+    small = stack.enter_context(rig.tmpfs(folder / "small", "size=12M"))
+    vm = new_vm(disks=[Disk.create(small, "disk0")]).boot()
+    vm.run("workload ram 1 200")
+    mark(vm, "past")
+    past, _ = protect_once(vm, store)
+    vm.run("blkdiscard /dev/vda")
+    subprocess.run(["dd", "if=/dev/zero", f"of={small}/other", "bs=1M"], capture_output=True)
+
+    assert "No space left on device" in late(*instantly(vm, store, past)).stderr
+    status = rig.status(store)
+    assert (vm.status(), status["state"], status["cause"]) == ("paused", "stuck", "qemu_failed")
+    (small / "other").unlink()
+    rig.consnap(*instantly(vm, store, past))
+    vm.qmp("cont")
+    assert marked(vm) == "past"
+
+
+def test_a_hung_second_disk_holds_up_only_itself(new_vm, folder, store):
+    vm, node = two_disks(new_vm, folder, "virtio-blk", prefix="blkdebug::")
+    vm.run(f"echo past | dd of={node} conv=fsync")
+    with rig.Session(vm, store) as session:
+        past = session.point().id
+        vm.run(f"workload noise 4 | dd of={node} bs=1M conv=fsync")
+        with loading(session, past) as finish, futures.ThreadPoolExecutor() as pool:
+            vm.hmp('qemu-io drive-second "break pwritev hung"')
+            finished = pool.submit(finish)
+            tag = vm.send(f"dd if={node} count=1 iflag=direct >/tmp/read 2>/dev/null &")
+            vm.reply(tag)
+            vm.wait_for_progress(500)
+            assert not finished.done()
+            vm.hmp('qemu-io drive-second "resume hung"')
+        finished.result()
+        wait_for(lambda: vm.run("head -n 1 /tmp/read") == "past", "the read")
+        session.assert_exact()
 
 
 def test_a_store_that_is_away_is_waited_for(busy_vm, store, past):

@@ -10,6 +10,7 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.functional import rig
+from tests.functional.test_bisect import bisect, ends, in_the_clone
 from tests.functional.test_machines import OVMF, VARIABLES, VENDOR
 from tests.guest.libvirtd import Libvirtd
 from tests.guest.vm import MIB, Disk, wait_for
@@ -153,6 +154,41 @@ def test_the_former_uefi_variables_and_tpm_state_can_be_had_back(libvirtd, folde
         virsh("resume", "web1")
         guest.wait_for_boot()
     assert remembered(libvirtd) == "ab"
+
+
+@pytest.mark.timeout(600)
+def test_uefi_a_tpm_a_cd_and_a_vast_disk_in_an_instant_restore_and_a_search(
+    libvirtd, folder, store
+):
+    (folder / "cd.iso").write_bytes(b"medium".ljust(MIB + 2048, b"."))
+    devices = f"""{TPM}
+        <disk type='file' device='cdrom'>
+          <source file='{folder}/cd.iso'/><target dev='hda' bus='ide'/>
+        </disk>"""
+    root = Disk.create(folder, "root", "2T", "qcow2")
+    libvirtd.start("web1", root, memory=256, firmware=UEFI, devices=devices)
+    far = "dd bs=1M count=1 2>/dev/null"
+    with libvirtd.guest() as guest:
+        guest.run(f"echo far | {far} of=/dev/vda seek=2000000 conv=fsync")
+    remember(libvirtd, "a")
+    good = take_point(store)
+    remember(libvirtd, "b")
+    take_point(store)
+    libvirtd.virsh("destroy", "web1")
+
+    rig.consnap(*restore(store, "web1", good), "--instant")
+    assert remembered(libvirtd) == "a"
+    with libvirtd.guest() as guest:
+        assert guest.run(f"{far} if=/dev/vda skip=2000000 iflag=direct | tr -d '\\0'") == "far"
+    (image,) = folder.glob("web1-point*.qcow2")
+    assert image.stat().st_size < 4 * MIB
+
+    def state():
+        return sorted(libvirtd.folder.glob("var/lib/libvirt/*/*")), libvirtd.virsh("list", "--all")
+
+    before, command = state(), in_the_clone(f"ls {VARIABLES} | grep ^b-{VENDOR} | wc -l")
+    assert ends(rig.consnap(*bisect(store, folder, 1, 2, "--", *command)).stdout) == (1, 2)
+    assert state() == before and remembered(libvirtd) == "a"
 
 
 def test_images_go_beside_their_disks_and_a_clone_runs_beside_its_original(libvirtd, folder, store):

@@ -16,7 +16,7 @@ from consnap_agent.errors import MonitorError, RewindFailed
 from consnap_agent.restore import rewind_request
 from consnap_agent.service import cold_restore, files, restore_job
 from consnap_agent.service.handover import Handover, Mark
-from consnap_agent.service.nova_driver import filling, presence
+from consnap_agent.service.nova_driver import filling, loader, presence
 from consnap_agent.service.nova_driver.fill_notice import FillNotice
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder
 from consnap_agent.service.restore_record import FINAL, RestoreRecord
@@ -86,7 +86,7 @@ class Node:
             (restore_job, "Domains", lambda: self),
             (rewind_request, "rewind", self._rewind),
             (cold_restore, "prepare", lambda *arguments, **options: "<domain/>"),
-            (restore_job, "PointReader", lambda *arguments: mock.Mock()),
+            (loader, "PointReader", lambda *arguments: mock.Mock()),
             (filling, "Server", self._server),
             (filling.serving, "take_over", lambda store, fill, show: self._fill(fill.name)),
             (filling.standing, "is_here", lambda fill: self._is_filling(fill.name)),

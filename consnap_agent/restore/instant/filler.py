@@ -41,7 +41,9 @@ class _Absent:
     def within(self, first: int, stop: int) -> Indexes:
         rows = slice(self._stops.searchsorted(first, "right"), self._firsts.searchsorted(stop))
         if rows.stop == rows.start + 1:
-            return np.arange(max(self._firsts[rows.start], first), min(self._stops[rows.start], stop))
+            return np.arange(
+                max(self._firsts[rows.start], first), min(self._stops[rows.start], stop)
+            )
         firsts = np.maximum(self._firsts[rows], first)
         return units_of_runs(np.stack([firsts, np.minimum(self._stops[rows], stop) - firsts], 1))
 

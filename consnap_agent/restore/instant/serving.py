@@ -1,6 +1,7 @@
 """Seeing a fill through, whether this process has asked for it or takes it over."""
 
 import contextlib
+import dataclasses
 import json
 import os
 import subprocess
@@ -12,7 +13,7 @@ from concurrent import futures
 
 from consnap_agent import allocator, plugins
 from consnap_agent.engines.cow_fill import Ending, FillChannel, Outcome
-from consnap_agent.errors import Cause, ConSnapError, Damaged, MonitorError, RewindFailed
+from consnap_agent.errors import Cause, ConSnapError, Damaged, MonitorError, RewindFailed, Stuck
 from consnap_agent.restore.instant import standing
 from consnap_agent.restore.instant.filler import Filler
 from consnap_agent.store import damage, fills, maps
@@ -61,16 +62,16 @@ def _serve(
     if is_recorded and len(positions := maps.join(filler.damaged)["position"]):
         with contextlib.suppress(OSError):
             damage.report(backend, positions)
-    return ending
+    return dataclasses.replace(ending, is_damage=bool(filler.damaged))
 
 
 def _conclude(history: History, name: int, channel: FillChannel, ending: Ending) -> None:
     backend = history.backend
     fill = fills.read(backend, name)
     if ending.outcome == Outcome.STUCK:
-        Status(channel.absent_bytes, Status.read(backend, name).total, ending.reason).write(
-            backend, name
-        )
+        total = Status.read(backend, name).total
+        status = Status(channel.absent_bytes, total, ending.reason, is_damage=ending.is_damage)
+        status.write(backend, name)
         return
     # New disks that were never loaded must not boot either.
     if fill and (fill.safety or ending.outcome != Outcome.CALLED_OFF):
@@ -83,7 +84,7 @@ def _conclude(history: History, name: int, channel: FillChannel, ending: Ending)
 def _check(fill: Fill | None, ending: Ending) -> None:
     if ending.outcome == Outcome.STUCK:
         reason = standing.of_failure(fill, ending.reason) if fill else ending.reason
-        raise RewindFailed(reason, cause=Cause.DAMAGED)
+        raise Stuck(reason, ending.reason, standing.cause_of(ending.is_damage))
     if ending.outcome == Outcome.SPOILED:
         raise RewindFailed(
             f"the guest runs from its point, but {ending.reason}; restore the point again before "
@@ -115,9 +116,9 @@ def take_over(store: Store, fill: Fill, show: Show = lambda status: None) -> boo
                 reader = PointReader(history, history.point(fill.point))
                 reader.layers()
             except ConSnapError as error:
-                Status(failure=str(error)).write(backend, fill.name)
+                Status(failure=str(error), is_damage=True).write(backend, fill.name)
                 reason = standing.of_failure(fill, str(error))
-                raise RewindFailed(reason, cause=Cause.DAMAGED) from None
+                raise Stuck(reason, "the point is damaged", Cause.DAMAGED) from None
             if not (channel := FillChannel.connect(fill.name, fill.user)):
                 raise _death(history, fill.name)
             stack.callback(channel.close)
@@ -165,9 +166,10 @@ class Server:
         self._ending: futures.Future[Ending] = futures.Future()
 
     def _run(self) -> Ending:
-        with contextlib.suppress(Damaged):
-            # Whoever begins the fill meets the same damage, and says so.
-            self.reader.layers()
+        with contextlib.suppress(Damaged, OSError):
+            # A first read is slow, and must not fall into the pause. Whoever begins the fill
+            # meets the same failures, and says so.
+            self.reader.devices()
         while not (channel := FillChannel.connect(self.name)):
             if self._must_end.wait(_CONNECT_SECONDS):
                 raise _GivenUp

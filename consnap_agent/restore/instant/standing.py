@@ -73,12 +73,16 @@ def of_failure(fill: Fill, failure: str) -> str:
     )
 
 
+def cause_of(is_damage: bool) -> Cause:
+    return Cause.DAMAGED if is_damage else Cause.QEMU_FAILED
+
+
 def of(history: History, fill: Fill) -> Standing:
     status = Status.read(history.backend, fill.name)
     if has_died(fill):
         return Standing("half_loaded", Cause.QEMU_FAILED, of_death(history, fill))
     if status.failure:
-        return Standing("stuck", Cause.DAMAGED, of_failure(fill, status.failure))
+        return Standing("stuck", cause_of(status.is_damage), of_failure(fill, status.failure))
     reason = f"point {fill.point} is being loaded into {fill.vm}: {describe_progress(status)}"
     if not fills.is_served(history.backend, fill.name):
         reason += (

@@ -4,7 +4,7 @@ import contextlib
 import threading
 from collections.abc import Callable, Mapping
 
-from consnap_agent.errors import Cause, ConSnapError, MonitorError, RewindFailed
+from consnap_agent.errors import Cause, ConSnapError, MonitorError, RewindFailed, Stuck
 from consnap_agent.restore.instant import serving, standing
 from consnap_agent.restore.instant.serving import Server
 from consnap_agent.service.nova_driver.fill_notice import FillNotice
@@ -65,9 +65,9 @@ class Filling:
             raise MonitorError(
                 "the server has stopped before all of the point was loaded", cause=Cause.OTHER
             ) from None
-        if error.cause == Cause.DAMAGED:
+        if isinstance(error, Stuck):
             raise RewindFailed(
-                "the point is damaged, so the server is paused", cause=Cause.DAMAGED
+                f"the server is paused: {error.failure}", cause=error.cause
             ) from None
         raise error
 
