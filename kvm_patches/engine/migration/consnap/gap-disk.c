@@ -77,13 +77,15 @@ static void retire_locked(DiskGap *disk, Arrival *arrival)
 static int coroutine_fn co_write_run(BlockBackend *blk, int64_t offset,
                                      int64_t bytes, uint8_t *data)
 {
-    int64_t length;
+    int64_t hole = 0, length;
 
-    if (!data && consnap_compat_co_is_hole(blk, offset, bytes, &length) &&
-        length == bytes) {
-        return 0;
+    /* An image tells of one hole in parts, and zeroing it would take room. */
+    while (!data && hole < bytes &&
+           consnap_compat_co_is_hole(blk, offset + hole, bytes - hole,
+                                     &length) && length) {
+        hole += length;
     }
-    return blk_co_watcher_pwrite(blk, offset, bytes, data);
+    return hole == bytes ? 0 : blk_co_watcher_pwrite(blk, offset, bytes, data);
 }
 
 static void fail_locked(ConsnapGap *gap, uint64_t first, uint64_t count,
