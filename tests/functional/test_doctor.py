@@ -18,7 +18,7 @@ AS_NOBODY = (
 def read_findings(result):
     """Return the verdict and the text of each check, once the exit status agrees with them."""
     lines = [line.split(None, 2) for line in result.stdout.splitlines()]
-    checks = ["kernel", "userfaultfd", "qemu", "libvirt", "store", "data-path"]
+    checks = ["kernel", "userfaultfd", "qemu", "libvirt", "store", "data-path", "files"]
     assert [line[1] for line in lines] == checks
     failed = [name for verdict, name, _ in lines if verdict == "FAILED"]
     assert result.returncode == bool(failed), result

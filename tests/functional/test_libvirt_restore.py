@@ -186,7 +186,7 @@ def test_uefi_a_tpm_a_cd_and_a_vast_disk_in_an_instant_restore_and_a_search(
     def state():
         return sorted(libvirtd.folder.glob("var/lib/libvirt/*/*")), libvirtd.virsh("list", "--all")
 
-    before, command = state(), in_the_clone(f"ls {VARIABLES} | grep ^b-{VENDOR} | wc -l")
+    before, command = state(), in_the_clone(f"ls {VARIABLES} | grep -c ^b-{VENDOR}; true")
     assert ends(rig.consnap(*bisect(store, folder, 1, 2, "--", *command)).stdout) == (1, 2)
     assert state() == before and remembered(libvirtd) == "a"
 

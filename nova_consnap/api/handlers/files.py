@@ -47,7 +47,7 @@ def _opening() -> Response:
     query=schemas.INDEX,
     reply=schemas.PAGE,
     since="1.2",
-    responses=schemas.OPENING,
+    responses=schemas.RESPONSES,
 )
 def index(call: Call, protection_id: str, point_id: int) -> dict[str, Any] | Response:
     """List a folder of a point's disks. Since 1.2."""
@@ -67,7 +67,7 @@ def index(call: Call, protection_id: str, point_id: int) -> dict[str, Any] | Res
     rules.MEMBER,
     query=schemas.DOWNLOAD,
     since="1.2",
-    responses=schemas.CONTENTS | schemas.OPENING,
+    responses=schemas.CONTENTS | schemas.RESPONSES,
 )
 def download(call: Call, protection_id: str, point_id: int) -> Response:
     """Download a file of a point's disks, or a folder as a tar archive. Since 1.2."""

@@ -27,7 +27,10 @@ PAGE = s.record(
     **s.page("files", _FILE)["properties"],
 )
 DOWNLOAD = _PATH | {"tar": s.described(s.BOOLEAN, "If true, a file too comes in a tar archive")}
-OPENING = {"202": {"description": "The point is being opened; ask again"}}
+RESPONSES = {
+    "202": {"description": "The point is being opened; ask again"},
+    "414": {"description": "From the web server: the path makes the request's line too long"},
+}
 _BYTES = {"schema": {"type": "string", "format": "binary"}}
 CONTENTS = {
     "200": {
