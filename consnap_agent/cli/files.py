@@ -107,17 +107,16 @@ class History(common.StoreCommand, lister.Lister):
                 found = list(itertools.islice(search, min(args.limit, len(ids))))[::-1]
             taken_at = [history.point(ids[each.first]).taken_at for each in found]
 
-        missed = (
-            f"a version can be missed if the path was the same again within "
-            f"{-(-len(ids) // probes)} points (raise --probes), or if its size and times stayed"
-        )
+        missed = "a change is missed if it left the size and the times as they were"
+        if (stretch := -(-(len(ids) - 1) // probes)) > 1:
+            missed += f", or was undone within {stretch} points (raise --probes)"
         if not found[0].first and not any(isinstance(each.finding, Entry) for each in found):
             if isinstance(reason := found[-1].finding, str):
                 raise Unreadable(reason)
             raise NoSuchFile(f"no point that was looked into has {paths.quoted(path)}; {missed}")
         if found[0].first:
             self.note(f"there are earlier versions: add --until {ids[found[0].first - 1]}")
-        self.note(f"{missed}. {_CACHE_NOTE}")
+        self.note(f"{missed.capitalize()}. {_CACHE_NOTE}")
         rows = []
         for version, instant in zip(found, taken_at, strict=True):
             file = version.finding.to_json() if isinstance(version.finding, Entry) else {}

@@ -55,7 +55,6 @@ class Appliance:
                 do("config", "-sandbox", _SANDBOX)
             do("set_network", 0)
             do("set_autosync", 0)
-            do("set_pgroup", 1)
             do("set_memsize", MEMORY_MIB)
             do("set_tmpdir", str(folder))
             for disk in self._layout:
@@ -70,17 +69,19 @@ class Appliance:
 
     @contextlib.contextmanager
     def _watching(self) -> Iterator[None]:
-        is_over, pid = threading.Event(), 0
+        is_over, qemu = threading.Event(), None
         # Another backend than QEMU itself has none.
         with contextlib.suppress(Failure):
-            pid = self._guestfs.do("get_pid")
+            qemu = os.pidfd_open(self._guestfs.do("get_pid"))
 
         def watch() -> None:
             while not is_over.wait(1):
                 if (since := self._guestfs.busy_since) and time.monotonic() > since + STALL_SECONDS:
                     break
-            if pid and not self.has_ended:
-                os.kill(pid, signal.SIGKILL)
+            if qemu is not None:
+                with contextlib.suppress(ProcessLookupError):
+                    signal.pidfd_send_signal(qemu, signal.SIGKILL)
+                os.close(qemu)
 
         watcher = threading.Thread(target=watch)
         watcher.start()
