@@ -146,7 +146,7 @@ class Appliance:
                     return False
                 self._tree, tables = None, self._partition_tables()
                 do("umount_all")
-                if strings("lvs"):
+                if strings("list_dm_devices"):
                     do("vg_activate_all", 0)
                 self.disks.switch(reader)
                 disks = strings("list_devices")
@@ -156,7 +156,6 @@ class Appliance:
                 for device, old, new in zip(disks, tables, self._partition_tables(), strict=True):
                     if old != new or old is None:
                         do("blockdev_rereadpt", device)
-                do("lvm_scan", 1)
             except Failure:
                 return False
         return True

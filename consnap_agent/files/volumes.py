@@ -74,7 +74,7 @@ def _tags(guestfs: Guestfs, device: bytes) -> dict[str, str]:
     return dict(zip(words[::2], values, strict=False))
 
 
-def _all(guestfs: Guestfs, disks: Sequence[Disk]) -> Iterator[Volume]:
+def _on_disks(guestfs: Guestfs, disks: Sequence[Disk]) -> Iterator[Volume]:
     partitions = guestfs.strings("list_partitions")
     for device, disk in zip(guestfs.strings("list_devices"), disks, strict=False):
         own = [each for each in partitions if each.removeprefix(device).isdigit()]
@@ -83,9 +83,19 @@ def _all(guestfs: Guestfs, disks: Sequence[Disk]) -> Iterator[Volume]:
             number = each.removeprefix(device).decode()
             joint = "p" if number and name[-1].isdigit() else ""
             yield Volume(each, name + joint + number, _tags(guestfs, each), disk, number)
-    for device in guestfs.strings("list_md_devices") + guestfs.strings("lvs"):
+
+
+def _all(guestfs: Guestfs, disks: Sequence[Disk]) -> list[Volume]:
+    def assembled(device: bytes) -> Volume:
         name = paths.shown(b"-".join(paths.parts(device)[1:]))
-        yield Volume(device, name, _tags(guestfs, device))
+        return Volume(device, name, _tags(guestfs, device))
+
+    found = [*_on_disks(guestfs, disks), *map(assembled, guestfs.strings("list_md_devices"))]
+    # LVM's commands are slow, and a search through a history would run them at each point.
+    if any(each.kind == "LVM2_member" for each in found):
+        guestfs.do("lvm_scan", 1)
+        found += map(assembled, guestfs.strings("lvs"))
+    return found
 
 
 def find(guestfs: Guestfs, disks: Sequence[Disk]) -> list[Volume]:

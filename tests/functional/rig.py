@@ -37,9 +37,9 @@ from tests.guest.vm import CONSNAP, PATIENCE, wait_for
 _PASSING = "disk I/O did not finish|too fast for a short pause|TPM"
 
 
-def consnap(*arguments, status=0, **options):
+def consnap(*arguments, status=0, timeout=PATIENCE, **options):
     command = [CONSNAP, *map(str, arguments)]
-    result = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+    result = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
     assert status is None or result.returncode == status, result
     return result
 

@@ -38,7 +38,8 @@ def made():
 
 
 def files(command, store, *arguments, **options):
-    return rig.consnap("files", command, "--store", store, *arguments, **options)
+    """An emulated appliance takes seconds for each point."""
+    return rig.consnap("files", command, "--store", store, *arguments, timeout=600, **options)
 
 
 def listed(store, point, *path):
@@ -159,6 +160,7 @@ def with_ext4(new_vm, folder, appliances):
     return vm
 
 
+@pytest.mark.timeout(900)
 def test_a_paths_history_follows_its_branch(with_ext4, store):
     vm, ids = with_ext4, []
     with rig.Session(vm, store) as session:
