@@ -229,6 +229,7 @@ static bool disks_attach(const ConsnapOptions *options, Error **errp)
 
     /* An earlier agent's disks may have passed only by its word. */
     consnap_set_unshared(options->unshared);
+    consnap_allow_encrypted(options->allow_encrypted);
     for (BlockBackend *blk = NULL; (blk = blk_all_next(blk));) {
         if (is_guest_disk(blk) && find_disk(blk) &&
             !consnap_check_disk(blk, find_disk(blk)->name, errp)) {

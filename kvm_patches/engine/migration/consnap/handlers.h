@@ -16,6 +16,7 @@ typedef struct ConsnapOptions {
     uint32_t max_remainder;     /* pages */
     uint32_t linger_ms;         /* once the agent has gone */
     const strList *unshared;    /* serials; valid only while attaching */
+    bool allow_encrypted;
     bool skip_copy_on_write;
 } ConsnapOptions;
 

@@ -81,6 +81,7 @@ void qmp_consnap_attach(const char *stream,
                         uint64_t staging_size, uint64_t copy_ahead_size,
                         bool has_linger, uint32_t linger_ms,
                         bool has_unshared, strList *unshared,
+                        bool has_allow_encrypted, bool allow_encrypted,
                         bool has_skip, bool skip,
                         bool has_remainder, uint32_t remainder, Error **errp)
 {
@@ -93,6 +94,7 @@ void qmp_consnap_attach(const char *stream,
         .max_remainder = has_remainder ? remainder : MAX_REMAINDER,
         .linger_ms = has_linger ? linger_ms : DEFAULT_LINGER_MS,
         .unshared = unshared,
+        .allow_encrypted = has_allow_encrypted && allow_encrypted,
         .skip_copy_on_write = has_skip && skip,
     };
 

@@ -12,7 +12,7 @@
 
 /* A later version only adds to the first, which is still spoken. */
 #define CONSNAP_PROTOCOL        1
-#define CONSNAP_LATEST_PROTOCOL 3
+#define CONSNAP_LATEST_PROTOCOL 4
 
 #define CONSNAP_PAGE_SIZE       (4 * KiB)
 #define CONSNAP_CLUSTER_SIZE    (64 * KiB)

@@ -95,14 +95,21 @@ static bool is_known_unshared(Object *dev)
     return serial && g_hash_table_contains(unshared_serials, serial);
 }
 
+static bool allows_encrypted;
+
+void consnap_allow_encrypted(bool allow)
+{
+    allows_encrypted = allow;
+}
+
 bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp)
 {
     Object *dev = OBJECT(blk_get_attached_dev(blk));
     uint64_t perm, shared;
 
-    if (consnap_compat_is_encrypted(blk)) {
+    if (!allows_encrypted && consnap_compat_is_encrypted(blk)) {
         error_setg(errp, "disk '%s' is encrypted, and would be stored in "
-                   "clear; detach it, or encrypt inside the guest", name);
+                   "clear; use an encrypted store, or detach it", name);
         return false;
     }
     blk_get_perm(blk, &perm, &shared);

@@ -11,6 +11,7 @@
 
 /* All need the BQL. */
 void consnap_set_unshared(const strList *serials);
+void consnap_allow_encrypted(bool allow);
 bool consnap_check_machine(Error **errp);
 bool consnap_check_devices(Error **errp);
 bool consnap_check_disk(BlockBackend *blk, const char *name, Error **errp);
