@@ -10,7 +10,7 @@ DATA_PATH = setuptools.Extension(
     define_macros=[("_GNU_SOURCE", None)],
     extra_compile_args=["-std=gnu11", "-O3", "-fvisibility=hidden", "-pthread"],
     extra_link_args=["-pthread", "-Wl,-z,defs"],
-    libraries=[":libzstd.so.1", ":liblz4.so.1", ":libxxhash.so.0"],
+    libraries=[":libzstd.so.1", ":liblz4.so.1", ":libxxhash.so.0", ":libcrypto.so.3"],
     optional=True,
 )
 

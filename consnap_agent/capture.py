@@ -49,6 +49,7 @@ def attached(
     choice.check(settings)
     with contextlib.closing(address.connect()) as monitor:
         store.check_vm(monitor.identity())
+        settings = dataclasses.replace(settings, allows_encrypted_disks=store.is_encrypted())
         engine = choice.attach(monitor, settings)
         try:
             yield monitor, engine
@@ -80,7 +81,8 @@ class Capturer:
         self.engine = engine
         self.writer = writer
         self._flush = flush
-        self._screen = screening.Screen(monitor)
+        is_safe = writer.is_encrypted and choice.spools_nothing(engine.name)
+        self._screen = None if is_safe else screening.Screen(monitor)
         self._paced = True
         self._bulk = False
         self._overruns = 0
@@ -171,7 +173,8 @@ class Capturer:
         return Epoch(event, instant)
 
     def _completed(self, instant: Instant) -> Instant:
-        self._screen.check_if_due(instant)
+        if self._screen:
+            self._screen.check_if_due(instant)
         changed, self._engine_shape = instant.shape != self._engine_shape, instant.shape
         shape = instant.shape
         if definition := self.monitor.definition(changed):

@@ -113,7 +113,22 @@ _OPTIONS: dict[str, list[cfg.Opt]] = {
             help="How long such a VM waits for the next request, from 1s to 1d.",
         ),
     ],
-    "store": [cfg.StrOpt("backend", default="file", help="How the store's files are reached.")],
+    "store": [
+        cfg.StrOpt("backend", default="file", help="How the store's files are reached."),
+        cfg.StrOpt(
+            "key_file",
+            help="The file from `consnap key create` with which stores are encrypted. --key-file "
+            "and $CONSNAP_KEY_FILE come before it. A cloud's agent does not use it.",
+        ),
+    ],
+    "copy": [
+        cfg.StrOpt(
+            "copy_grace",
+            default="6h",
+            help="How long a copy keeps objects that it no longer needs, up to 30d. Whoever reads "
+            "from the copy must be done within that time.",
+        ),
+    ],
 }
 
 
@@ -154,6 +169,10 @@ class Settings:
     host_appliances: int = 4
     project_appliances: int = 2
     appliance_idle: int = 5 * units.MINUTE
+    key_file: str | None = None
+    # Whether the store is encrypted, and so may have disks that the host decrypts
+    allows_encrypted_disks: bool = False
+    copy_grace: int = 6 * units.HOUR
 
     def has_default_staging(self) -> bool:
         """Not if a program has replaced either size since."""
@@ -249,4 +268,6 @@ def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
         host_appliances=int(text["host_appliances"]),
         project_appliances=int(text["project_appliances"]),
         appliance_idle=value("appliance_idle", units.parse_duration, "1s", "1d"),
+        key_file=text.get("key_file"),
+        copy_grace=value("copy_grace", units.parse_duration, "0s", "30d"),
     )

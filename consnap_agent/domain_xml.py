@@ -93,9 +93,15 @@ class Definition:
     def disk(self, alias: str) -> Element:
         return self._disks[alias]
 
+    def encrypted_disks(self) -> list[str]:
+        """The aliases of those that QEMU decrypts."""
+        return [
+            a for a, disk in self._disks.items() if a and disk.find(".//encryption") is not None
+        ]
+
     def use_image(self, alias: str, image: Path, format: str = "qcow2") -> None:
         disk = self._disks[alias]
-        remove(disk, "source", "backingStore", "auth")
+        remove(disk, "source", "backingStore", "auth", "encryption")
         disk.set("type", "file")
         SubElement(disk, "source", file=str(image))
         for driver in disk.iterfind("driver"):

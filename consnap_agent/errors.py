@@ -44,6 +44,11 @@ class Cause(enum.StrEnum):
     RECLAMATION_FAILED = "reclamation_failed"
     CAP_TOO_SMALL = "cap_too_small"
     CAP_MAY_BE_TOO_SMALL = "cap_may_be_too_small"
+    NO_KEY = "no_key"
+    NOT_ENCRYPTED = "not_encrypted"
+    # Of a copy
+    COPY_FAILED = "copy_failed"
+    COPY_BEHIND = "copy_behind"
     # Of a project's quotas
     STORAGE_QUOTA = "storage_quota"
     INTERVAL_QUOTA = "interval_quota"
@@ -147,6 +152,18 @@ class Damaged(StoreError):
     """Stored bytes are missing or fail their checksum."""
 
     cause = Cause.DAMAGED
+
+
+class NoKey(StoreError):
+    """The key that opens a store is missing, or is another."""
+
+    cause = Cause.NO_KEY
+
+
+class CopyFailed(StoreError):
+    """A copy cannot be read or written."""
+
+    cause = Cause.COPY_FAILED
 
 
 class UnknownPoint(ConSnapError):

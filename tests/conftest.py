@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from consnap_agent.keys import key_file
 from tests.data_paths import using_data_path
 from tests.guest.boots import Boots
 from tests.guest.vm import (
@@ -18,7 +19,9 @@ from tests.guest.vm import (
     qemu_versions,
 )
 
-pytest.register_assert_rewrite("tests.functional.rig", "tests.guest.debian")
+pytest.register_assert_rewrite(
+    "tests.functional.rig", "tests.functional.markers", "tests.guest.debian"
+)
 
 _SCRATCH = os.environ.get("TMPDIR", "/var/tmp")
 
@@ -34,6 +37,14 @@ def folder():
 @pytest.fixture
 def store(folder):
     return folder / "store"
+
+
+@pytest.fixture
+def key(folder, monkeypatch):
+    """With it, the test's stores are encrypted."""
+    key_file.create(path := folder / "key")
+    monkeypatch.setenv(key_file.VARIABLE, str(path))
+    return path
 
 
 @pytest.fixture

@@ -53,7 +53,7 @@ def running(
 ) -> Iterator[Clone]:
     """Without `addresses` for the command, the clone's cables are pulled."""
     name, libvirt = f"consnap-bisect-{secrets.token_hex(4)}", virt.bindings()
-    server = Server(PointReader(history, point), is_recorded=False, loads_disks=False)
+    server = Server(PointReader(history, point), is_for_clone=True)
     with contextlib.ExitStack() as stack:
         connection = stack.enter_context(cold.connected(point, name))
         home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=name, dir=folder)))

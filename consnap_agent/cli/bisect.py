@@ -9,6 +9,7 @@ from consnap_agent import times
 from consnap_agent.bisection import clone, search, trial
 from consnap_agent.bisection.search import Verdict
 from consnap_agent.cli import common
+from consnap_agent.copies import opening
 from consnap_agent.errors import Cause, ConSnapError, InvalidValue
 from consnap_agent.restore.domain import definition_of
 from consnap_agent.store import lineage, selection
@@ -118,6 +119,6 @@ class Bisect(common.StoreCommand):
         self.say(f"the first bad point is {_named(bad)}")
         if unknown := found.bad - found.good - 1:
             self.say(f"the command could not tell about the {unknown} between them")
-        files = [f"--config-file={path}" for path in args.config_file]
-        rewind = ["consnap", "rewind", "--domain", domain, *files, "--store", args.store]
-        self.say(f"to return to it: {shlex.join(rewind)} {good.id}")
+        verb = "restore" if opening.is_copy(args.store) else "rewind"
+        command = ["consnap", verb, "--domain", domain, *common.store_options(args)]
+        self.say(f"to return to it: {shlex.join(command)} {good.id}")

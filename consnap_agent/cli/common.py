@@ -2,14 +2,22 @@
 
 import argparse
 import functools
+import os
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from cliff import command
 
-from consnap_agent import conf, plugins
-from consnap_agent.errors import InvalidValue
+from consnap_agent import conf
+from consnap_agent.copies import opening
+from consnap_agent.errors import Cause, InvalidValue, StoreError
+from consnap_agent.keys import key_file
+from consnap_agent.keys.key_file import KeyFile
 from consnap_agent.monitors.address import Address
+from consnap_agent.store import names
+from consnap_agent.store.backend import Backend
 from consnap_agent.store.store import Store
 
 POINT_HELP = "an id, 'latest', a time (the last point at or before it), '30s ago' or a pin's name"
@@ -81,8 +89,69 @@ def settings(args: argparse.Namespace) -> conf.Settings:
     return conf.load(args.config_file, **{name: getattr(args, name, None) for name in SETTINGS})
 
 
+def keyring(args: argparse.Namespace) -> KeyFile | None:
+    """An empty name, in the first place that has one, stands for no key."""
+    given = getattr(args, "key_file", None), os.environ.get(key_file.VARIABLE)
+    name = next((each for each in given if each is not None), None)
+    name = settings(args).key_file if name is None else name
+    return KeyFile(Path(name).expanduser()) if name and name.strip() else None
+
+
+def check_encrypted(store: Store) -> None:
+    """Whoever gives a key counts on it, and a clear store may have been put in its place."""
+    if not store.is_encrypted():
+        raise StoreError(
+            f"the store {store} is not encrypted; encrypt it with `consnap key encrypt`, or use it "
+            "as it is with --key-file ''",
+            cause=Cause.NOT_ENCRYPTED,
+        )
+
+
+def warn_of_other_commits(backend: Backend, note: Callable[[str], None]) -> None:
+    if count := len(backend.head.passed_over) if hasattr(backend, "head") else 0:
+        note(
+            f"warning: {count} newer commits of the copy were passed over, for they are damaged, "
+            "forged, or for another key"
+        )
+
+
 def open_store(args: argparse.Namespace) -> Store:
-    return Store(plugins.load("store_backend", settings(args).backend)(args.store))
+    """It may be a copy. A key that does not fit shows here, before anything is done."""
+    store = opening.open_store(args.store, settings(args).backend, keys := keyring(args))
+    (check_encrypted if keys else Store.is_encrypted)(store)
+    warn_of_other_commits(store.backend, functools.partial(print, file=sys.stderr))
+    return store
+
+
+def open_own_store(args: argparse.Namespace) -> Store:
+    """For a command that writes to it."""
+    if opening.is_copy(args.store):
+        raise InvalidValue(
+            "a copy can only be read; give the store itself, or bring a point back from the copy "
+            "with a plain `consnap restore` or `consnap export`"
+        )
+    return open_store(args)
+
+
+def check_owner(store: Store) -> None:
+    """Files that root makes would be closed to the store's own protection."""
+    header = Path(store.backend.location, names.HEADER)
+    if os.geteuid() == 0 and header.exists() and (owner := header.stat().st_uid):
+        raise StoreError(
+            f"the store {store} belongs to user {owner}; run this as that one, as with "
+            f"`sudo -u '#{owner}'`"
+        )
+
+
+def lies_in(path: str, folder: str) -> bool:
+    return Path(path).resolve().is_relative_to(Path(folder).resolve())
+
+
+def store_options(args: argparse.Namespace) -> list[str]:
+    """For a command line that is shown, so that it opens the store as this one did."""
+    files = [f"--config-file={path}" for path in args.config_file]
+    key = getattr(args, "key_file", None)
+    return [*files, *([] if key is None else [f"--key-file={key}"]), "--store", args.store]
 
 
 def add_config_file(parser: argparse.ArgumentParser) -> None:
@@ -124,7 +193,12 @@ class Command(command.Command):
 class StoreCommand(Command):
     def add_common_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
-            "--store", required=True, type=path, metavar="DIR", help="the VM's history"
+            "--store", required=True, type=path, metavar="DIR", help="the VM's history, or a copy"
+        )
+        parser.add_argument(
+            "--key-file",
+            metavar="FILE",
+            help=f"for an encrypted store (default: ${key_file.VARIABLE})",
         )
         add_config_file(parser)
 
@@ -133,5 +207,6 @@ class StoreCommand(Command):
             return super().run(parsed_args)
         except OSError as error:
             if Path(str(error.filename)).is_relative_to(Path(parsed_args.store).absolute()):
-                raise open_store(parsed_args).explain(error) from None
+                store = opening.open_store(parsed_args.store, settings(parsed_args).backend, None)
+                raise store.explain(error) from None
             raise

@@ -15,7 +15,7 @@ class Pin(common.StoreCommand):
         parser.add_argument("--name", help="shown in listings, and accepted in place of POINT")
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        with common.open_store(parsed_args).reading() as history:
+        with common.open_own_store(parsed_args).reading() as history:
             point, pinned = selection.find(history, parsed_args.point), pins.read(history)
             name = pinned.get(point.id, pins.Pin()).name
             if parsed_args.name is not None:
@@ -32,7 +32,7 @@ class Unpin(common.StoreCommand):
         parser.add_argument("point", metavar="POINT", help=common.POINT_HELP)
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        with common.open_store(parsed_args).reading() as history:
+        with common.open_own_store(parsed_args).reading() as history:
             point = selection.find(history, parsed_args.point)
             dead = filter(standing.has_died, fills.read_all(history.backend))
             given_up = [fill for fill in dead if fill.point == point.id]

@@ -24,7 +24,7 @@ class Protect(common.StoreCommand):
 
         line = live_line.LiveLine(self.app.stderr)
         protection = Protection(
-            common.address(args), common.open_store(args), common.settings(args), line.show
+            common.address(args), common.open_own_store(args), common.settings(args), line.show
         )
 
         def stop(number: int, frame: object) -> None:

@@ -17,7 +17,7 @@ class Reclaim(common.StoreCommand):
         )
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        settings, store = common.settings(parsed_args), common.open_store(parsed_args)
+        settings, store = common.settings(parsed_args), common.open_own_store(parsed_args)
         if not (settings.retention or settings.max_size):
             raise InvalidValue("say what to keep, with --retain or --max-size")
 

@@ -33,10 +33,11 @@ class Restore(common.StoreCommand):
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         args = parsed_args
         name, folder = args.domain.strip(), Path(args.disk_dir) if args.disk_dir else None
-        store = common.open_store(args)
+        is_instant = getattr(args, "instant", False)
+        store = common.open_own_store(args) if is_instant else common.open_store(args)
         with store.reading() as history, contextlib.closing(LoadingLine(self.app.stderr)) as line:
             point = selection.find(history, args.point)
-            if not getattr(args, "instant", False):
+            if not is_instant:
                 self._announce(name, point, restore(history, point, name, folder))
                 return
 

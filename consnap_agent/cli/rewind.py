@@ -20,8 +20,7 @@ class Rewind(common.StoreCommand):
 
     def _announce(self, args: argparse.Namespace, point: Point, result: Rewound) -> None:
         vm = ["--domain", args.domain] if args.domain else ["--qmp", args.qmp]
-        files = [f"--config-file={path}" for path in args.config_file]
-        undo = ["consnap", "rewind", *vm, *files, "--store", args.store, str(result.safety)]
+        undo = ["consnap", "rewind", *vm, *common.store_options(args), str(result.safety)]
         self.say(str(result))
         self.say(f"the guest is as it was at {times.format_time(point.taken_at)}")
         if result.safety:
@@ -29,7 +28,7 @@ class Rewind(common.StoreCommand):
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         args = parsed_args
-        order = common.address(args), common.open_store(args), common.settings(args), args.point
+        order = common.address(args), common.open_own_store(args), common.settings(args), args.point
         if not getattr(args, "instant", False):
             self._announce(args, *rewind(*order, self.say))
             return

@@ -10,7 +10,7 @@ from consnap_agent.nbd import server
 from consnap_agent.nbd.disks import Disks
 from consnap_agent.restore.export import naming_damage
 from consnap_agent.store import selection
-from consnap_agent.store.lookup import PointReader
+from consnap_agent.store.lookup import FollowingReader
 from consnap_agent.units import format_size
 
 
@@ -31,11 +31,12 @@ class Serve(common.StoreCommand):
                 self.note(f"a read has failed: {error}; `consnap verify` names any damage")
             has_told.set()
 
-        with common.open_store(parsed_args).reading() as history:
+        store = common.open_store(parsed_args)
+        with store.reading() as history:
             point = selection.find(history, parsed_args.point)
+        with store.holding(point.id):
             with naming_damage(point):
-                disks = Disks(PointReader(history, point))
-                disks.reader.layers()
+                disks = Disks(FollowingReader(store, point.id))
             if not disks.regions:
                 raise ConSnapError(f"point {point.id} has no disks; choose another")
             with (

@@ -12,7 +12,7 @@ from consnap_agent.progress import Progress
 from consnap_agent.reclaim import cuts
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.restore.instant import standing
-from consnap_agent.store import fills, intent
+from consnap_agent.store import claims, fills, intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
 from consnap_agent.units import MILLISECOND, SECOND, format_duration, format_size
@@ -73,6 +73,25 @@ def _loading(loading: list[tuple[fills.Fill, standing.Standing]]) -> _Field:
     return _Field(
         [{"point": f.point, "vm": f.vm, "state": s.state, "reason": s.reason} for f, s in loading],
         "\n".join(found.reason for _, found in loading),
+    )
+
+
+def _copies(store: Store, newest_at: int) -> _Field:
+    rows = [
+        (claim.target, *min(claim.points.items()))
+        for claim in claims.read_all(store.backend)
+        if claim.points
+    ]
+    return _Field(
+        [
+            {"target": to, "newest_id": id, "newest_at": times.format_time(at)}
+            | {"behind_s": round(max(newest_at - at, 0) / SECOND, 3)}
+            for to, id, at in rows
+        ],
+        "\n".join(
+            f"{to}: up to point {id}, {format_duration(max(newest_at - at, 0))} behind"
+            for to, id, at in rows
+        ),
     )
 
 
@@ -146,5 +165,7 @@ class Status(common.StoreCommand, show.ShowOne):
             ),
             "max_bytes": _size(progress.max_size or None),
             "needed_bytes": _size((cut and cut.needed) or None),
+            "key": store.header.key and store.header.key.fingerprint,
+            "copies": _copies(store, newest.taken_at if newest else 0),
         }
         return list(fields), list(fields.values())

@@ -2,6 +2,7 @@ import argparse
 import itertools
 
 from consnap_agent.cli import common
+from consnap_agent.copies import opening
 from consnap_agent.errors import Damaged
 from consnap_agent.store.verify import Report, verify
 from consnap_agent.units import format_size
@@ -16,7 +17,7 @@ def _ranges(ids: list[int]) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
 
 
-def _verdict(report: Report) -> str:
+def _verdict(report: Report, is_copy: bool) -> str:
     damaged, total = len(report.damaged_points), report.points
     if not total:
         found = "files of the store are damaged, and no point is left"
@@ -31,7 +32,9 @@ def _verdict(report: Report) -> str:
         found += ", not counting points whose records are lost"
 
     remedy = "check the store's disk"
-    if report.is_writer_unaware:
+    if is_copy:
+        remedy = "new points would inherit the damage, so copy the store to a new place"
+    elif report.is_writer_unaware:
         remedy += (
             ", and run this again where the store can be written, or new points will inherit the "
             "damage"
@@ -51,7 +54,7 @@ class Verify(common.StoreCommand):
         if report.damaged_points:
             self.say(f"damaged points: {_ranges(report.damaged_points)}")
         if report.damaged_points or report.problems:
-            raise Damaged(_verdict(report))
+            raise Damaged(_verdict(report, opening.is_copy(parsed_args.store)))
         if report.points:
             self.say(f"all {report.points} points are intact ({format_size(report.checked_bytes)})")
         else:

@@ -8,10 +8,11 @@ from typing import ClassVar, Self
 import numpy as np
 import numpy.typing as npt
 
-from consnap_agent.machine import Bytes
+from consnap_agent.machine import Bytes, Indexes
 from consnap_agent.units import MIB
 
 Hashes = npt.NDArray[np.uint64]
+Lengths = npt.NDArray[np.uint32]
 Mask = npt.NDArray[np.bool_]
 Results = npt.NDArray[np.void]
 
@@ -20,6 +21,13 @@ MAX_FRAME_SIZE = 2 * MIB
 # Where a frame is. A length of 0 stands for none.
 PLACE = np.dtype([("offset", "=i8"), ("fd", "=i4"), ("length", "=u4")])
 RESULT = np.dtype([("hash", "<u8", 2), ("length", "=u4"), ("outcome", "=u4")])
+
+# A sealed frame is a salt, the cipher text and a tag. Its nonce is the salt and the low bits of its
+# position. The other bits, its group, choose the key.
+SALT_SIZE, TAG_SIZE, KEY_SIZE = 7, 16, 32
+SEAL_SIZE = SALT_SIZE + TAG_SIZE
+NONCE_POSITION_BITS = 40
+SEAL_KEY = np.dtype([("group", "=i8"), ("bytes", f"V{KEY_SIZE}")])
 
 
 class Outcome(enum.IntEnum):
@@ -53,11 +61,20 @@ class Style:
 
 
 @dataclasses.dataclass(frozen=True)
+class Seals:
+    """What opens sealed frames: the position of each, and the key of each group."""
+
+    positions: Indexes
+    keys: dict[int, bytes] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
 class Sources:
     """A place for each row: in an open file, or in `memory`. None of it is trusted."""
 
     places: npt.NDArray[np.void]
     memory: bytes = b""
+    seals: Seals | None = None
 
     @classmethod
     def none(cls, count: int) -> Self:
@@ -97,3 +114,7 @@ class DataPath(abc.ABC):
     @abc.abstractmethod
     def gather(self, frames: Sources) -> tuple[Mask, bytes]:
         """Return which frames are missing, and the others joined and unopened."""
+
+    @abc.abstractmethod
+    def seal(self, frames: memoryview, lengths: Lengths, position: int, key: bytes) -> memoryview:
+        """Seal joined frames, which are to follow one another from `position` in one group."""

@@ -22,8 +22,8 @@ def native() -> NativePath:
         return NativePath()
     except OSError as error:
         raise ConSnapError(
-            f"the native data path is missing, for {error}; install a C compiler, libzstd, liblz4 "
-            "and libxxhash, and then ConSnap again from its source"
+            f"the native data path is missing, for {error}; install a C compiler, libzstd, liblz4, "
+            "libxxhash and OpenSSL 3, and then ConSnap again from its source"
         ) from None
 
 

@@ -9,11 +9,16 @@ import numpy as np
 import numpy.typing as npt
 
 from consnap_agent.datapath.base import (
+    KEY_SIZE,
     MAX_FRAME_SIZE,
     PLACE,
     RESULT,
+    SALT_SIZE,
+    SEAL_KEY,
+    SEAL_SIZE,
     DataPath,
     Hashes,
+    Lengths,
     Mask,
     Results,
     Sources,
@@ -25,7 +30,7 @@ from consnap_agent.machine import Bytes
 # A plain shared library, so that building it needs none of Python's headers
 LIBRARY = "consnap_agent.datapath._library"
 MAX_THREADS = 4
-_ABI = 1
+_ABI = 2
 
 
 class _Sources(ctypes.Structure):
@@ -36,6 +41,9 @@ class _Sources(ctypes.Structure):
         ("count", ctypes.c_uint32),
         ("error", ctypes.c_int32),
         ("is_announced", ctypes.c_int32),
+        ("key_count", ctypes.c_uint32),
+        ("positions", ctypes.c_void_p),
+        ("seal_keys", ctypes.c_char_p),
     )
 
 
@@ -69,7 +77,12 @@ def _address(array: npt.NDArray[Any], dtype: npt.DTypeLike, *shape: int) -> int:
 
 def _sources(sources: Sources, count: int) -> _Sources:
     places = _address(sources.places, PLACE, count)
-    return _Sources(places, sources.memory, len(sources.memory), count)
+    found = _Sources(places, sources.memory, len(sources.memory), count)
+    if seals := sources.seals:
+        found.positions = _address(seals.positions, np.int64, count)
+        found.key_count = len(seals.keys)
+        found.seal_keys = np.array(sorted(seals.keys.items()), SEAL_KEY).tobytes()
+    return found
 
 
 def _batch(rows: Bytes, seed: int, threads: int, hashes: Hashes | None) -> _Batch:
@@ -83,9 +96,13 @@ def _batch(rows: Bytes, seed: int, threads: int, hashes: Hashes | None) -> _Batc
     return batch
 
 
-def _call(function: Any, batch: _Batch) -> None:
-    if error := function(ctypes.byref(batch)):
+def _check(error: int) -> None:
+    if error:
         raise OSError(error, os.strerror(error))
+
+
+def _call(function: Any, batch: _Batch) -> None:
+    _check(function(ctypes.byref(batch)))
 
 
 class NativePath(DataPath):
@@ -103,6 +120,14 @@ class NativePath(DataPath):
         self._library = ctypes.CDLL(path)
         if ctypes.c_uint32.in_dll(self._library, "consnap_abi").value != _ABI:
             raise OSError("its library was built from other sources")
+        pointer, number = ctypes.c_void_p, ctypes.c_uint32
+        self._library.consnap_seal.argtypes = (
+            pointer,
+            pointer,
+            number,
+            ctypes.c_int64,
+            *[pointer] * 3,
+        )
         self.threads = min(len(os.sched_getaffinity(0)), MAX_THREADS)
 
     def identify(self, rows: Bytes, seed: int) -> Hashes:
@@ -146,3 +171,15 @@ class NativePath(DataPath):
         batch.output, batch.output_size = output.ctypes.data, len(output)
         _call(self._library.consnap_gather, batch)
         return is_bad, output[: lengths[~is_bad].sum()].tobytes()
+
+    def seal(self, frames: memoryview, lengths: Lengths, position: int, key: bytes) -> memoryview:
+        count, clear = len(lengths), np.frombuffer(frames, np.uint8)
+        if len(key) != KEY_SIZE:
+            raise ValueError("that is no key")
+        sealed, salts = (
+            np.empty(len(clear) + count * SEAL_SIZE, np.uint8),
+            os.urandom(count * SALT_SIZE),
+        )
+        given = _address(clear, np.uint8, int(lengths.sum())), _address(lengths, np.uint32, count)
+        _check(self._library.consnap_seal(*given, count, position, key, salts, sealed.ctypes.data))
+        return sealed.data

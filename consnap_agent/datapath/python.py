@@ -5,19 +5,26 @@ It reads every kind of frame, and writes only zstd's.
 
 import functools
 import itertools
+import os
 import threading
 
 import lz4.block
 import numpy as np
 import xxhash
 import zstandard
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from consnap_agent.datapath.base import (
     IN_MEMORY,
     MAX_FRAME_SIZE,
+    NONCE_POSITION_BITS,
     RESULT,
+    SALT_SIZE,
+    SEAL_SIZE,
     DataPath,
     Hashes,
+    Lengths,
     Mask,
     Outcome,
     Results,
@@ -50,6 +57,29 @@ def _fetch(sources: Sources) -> list[bytes]:
         else b""
         for offset, fd, length in sources.places.tolist()
     ]
+
+
+def _nonce(salt: bytes, position: int) -> bytes:
+    low = position % (1 << NONCE_POSITION_BITS)
+    return salt + low.to_bytes(NONCE_POSITION_BITS // 8, "little")
+
+
+def _fetch_opened(sources: Sources) -> list[bytes]:
+    if not (seals := sources.seals):
+        return _fetch(sources)
+    ciphers = {group: AESGCM(key) for group, key in seals.keys.items()}
+
+    def opened(sealed: bytes, position: int) -> bytes:
+        if len(sealed) <= SEAL_SIZE or not (cipher := ciphers.get(position >> NONCE_POSITION_BITS)):
+            return b""
+        try:
+            nonce = _nonce(sealed[:SALT_SIZE], position)
+            frame: bytes = cipher.decrypt(nonce, sealed[SALT_SIZE:], None)
+            return frame
+        except InvalidTag:
+            return b""
+
+    return list(map(opened, _fetch(sources), seals.positions.tolist()))
 
 
 class _Zstd(threading.local):
@@ -107,7 +137,7 @@ class PythonPath(DataPath):
         changed, has_data = (hashes != known).any(axis=1), hashes.any(axis=1)
         outcomes = np.where(changed, np.where(has_data, Outcome.WHOLE, Outcome.ZEROES), 0)
 
-        fresh, key_frames, frames = np.flatnonzero(changed & has_data), _fetch(keys), []
+        fresh, key_frames, frames = np.flatnonzero(changed & has_data), _fetch_opened(keys), []
         for index in fresh.tolist():
             row, key_length, frame = rows[index], len(key_frames[index]), b""
             if key_length and (key := self._open(key_frames[index], len(row))) is not None:
@@ -128,8 +158,8 @@ class PythonPath(DataPath):
         self, frames: Sources, keys: Sources, hashes: Hashes | None, seed: int, rows: Bytes
     ) -> Mask:
         is_bad, size = np.zeros(len(rows), np.bool_), rows.shape[1]
-        key_lengths, key_frames = keys.places["length"].tolist(), _fetch(keys)
-        for index, frame in enumerate(_fetch(frames)):
+        key_lengths, key_frames = keys.places["length"].tolist(), _fetch_opened(keys)
+        for index, frame in enumerate(_fetch_opened(frames)):
             row = self._open(frame, size)
             if row is not None and key_lengths[index]:
                 key = self._open(key_frames[index], size)
@@ -145,3 +175,15 @@ class PythonPath(DataPath):
     def gather(self, frames: Sources) -> tuple[Mask, bytes]:
         found = _fetch(frames)
         return np.array([not frame for frame in found], np.bool_), b"".join(found)
+
+    def seal(self, frames: memoryview, lengths: Lengths, position: int, key: bytes) -> memoryview:
+        cipher, sealed = AESGCM(key), bytearray()
+        for length in lengths.tolist():
+            salt = os.urandom(SALT_SIZE)
+            nonce, frame, frames = (
+                _nonce(salt, position + len(sealed)),
+                frames[:length],
+                frames[length:],
+            )
+            sealed += salt + cipher.encrypt(nonce, bytes(frame), None)
+        return memoryview(sealed)

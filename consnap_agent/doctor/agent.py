@@ -59,6 +59,8 @@ def check_folders(options: Any) -> str:
             f"others may write to the handover_dir {handover!r}, and so order restores; give it "
             "the mode 2750"
         )
+    if os.path.exists(keys := conf.key_dir(options)) and os.stat(keys).st_mode & 0o077:
+        raise StoreError(f"others may read the key_dir {str(keys)!r}; give it the mode 700")
     memory = Path(options.state_dir, "pool.json")
     # With no memory of a pool, `identify` would begin one.
     if files.read(memory):

@@ -22,12 +22,19 @@ def _protocol(monitor: Monitor) -> int:
         return 0
 
 
+def spools_nothing(name: str) -> bool:
+    """Another engine may pass a disk's data through files of its own, in clear."""
+    return name == "cow"
+
+
 def attach(monitor: Monitor, settings: Settings) -> Engine:
     protocol, name = _protocol(monitor), settings.engine
     if name == AUTOMATIC:
         name = "cow" if protocol else "stock"
     is_sparse = name == "cow" and protocol > 1
-    if obstacle := screening.obstacle(monitor, MAX_SPARSE_UNITS if is_sparse else MAX_UNITS):
+    max_units = MAX_SPARSE_UNITS if is_sparse else MAX_UNITS
+    is_safe = settings.allows_encrypted_disks and spools_nothing(name)
+    if obstacle := screening.obstacle(monitor, max_units, allows_encrypted=is_safe):
         raise Unsupported(f"cannot protect this VM: {obstacle}")
     engine: Engine = plugins.load("engine", name)(monitor, settings)
     return engine

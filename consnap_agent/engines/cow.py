@@ -31,7 +31,7 @@ from consnap_agent.units import GIB, MILLISECOND
 
 # Every engine speaks the first, and the later ones only add to it.
 PROTOCOL = 1
-LATEST_PROTOCOL = 3
+LATEST_PROTOCOL = 4
 USERFAULTFD_DEVICE = "/dev/userfaultfd"
 
 _DEFAULT_INTERVAL = 100 * MILLISECOND
@@ -115,6 +115,8 @@ class CowEngine(Engine):
             arguments["linger-ms"] = settings.linger // MILLISECOND
             if settings.unshared:
                 arguments["unshared"] = list(settings.unshared)
+        if self._protocol > 3 and settings.allows_encrypted_disks:
+            arguments["allow-encrypted"] = True
         return arguments
 
     def _attach(self, stream: socket.socket, settings: Settings) -> None:

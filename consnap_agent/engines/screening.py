@@ -64,8 +64,8 @@ def _decryption_obstacle(monitor: Monitor) -> str | None:
             if dm_crypt.mapping_under(_as_seen_from_here(monitor, node["file"])) is not None:
                 return (
                     f"{_describe(monitor, node['node-name'])} is encrypted by the host (dm-crypt), "
-                    "and would be stored in clear; detach it, or use a plain one and encrypt "
-                    "inside the guest"
+                    "and would be stored in clear; use an encrypted store and the patched QEMU, or "
+                    "detach it"
                 )
         except OSError as error:
             return (
@@ -82,10 +82,14 @@ def _size_obstacle(monitor: Monitor, max_units: int) -> str | None:
     return machine.excess([ram, *(disk.region for disk in disks.find(monitor))], max_units)
 
 
-def obstacle(monitor: Monitor, max_units: int = machine.MAX_UNITS) -> str | None:
+def obstacle(
+    monitor: Monitor, max_units: int = machine.MAX_UNITS, *, allows_encrypted: bool = False
+) -> str | None:
     """Return the cause and the remedy, if the VM must not be captured."""
     with checked():
-        found = _size_obstacle(monitor, max_units) or _decryption_obstacle(monitor)
+        found = _size_obstacle(monitor, max_units)
+        if not (found or allows_encrypted):
+            found = _decryption_obstacle(monitor)
         return found and text(found)
 
 

@@ -15,26 +15,43 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from consnap_agent import allocator, plugins
+from consnap_agent import allocator
+from consnap_agent.copies import opening
 from consnap_agent.errors import Cause, ConSnapError, InvalidValue
 from consnap_agent.files import archive, paths, slots
 from consnap_agent.files.appliance import Appliance
 from consnap_agent.files.viewing import DATA, REPLY, Job
 from consnap_agent.restore.export import naming_damage
-from consnap_agent.store.lookup import PointReader
-from consnap_agent.store.store import Store
+from consnap_agent.store.lookup import FollowingReader
+from consnap_agent.units import format_size
 
 MAX_DOWNLOADS = 4
+# A download may fall so far behind so many bytes a second.
+_SLOW_SECONDS, MIN_RATE = 600, 20_000
 _TICK_SECONDS = 0.1
 _REQUEST_SECONDS = 5
 # Whoever has asked may only look in now and then.
 _FAILURE_SECONDS = 20
 
 
+def send_at_pace(client: Connection, pieces: Iterator[bytes]) -> None:
+    """A download holds its appliance and its point, so it may not trickle for ever."""
+    seconds_left: float = _SLOW_SECONDS
+    for piece in pieces:
+        started = time.monotonic()
+        client.send_bytes(DATA + piece)
+        seconds_left += len(piece) / MIN_RATE - (time.monotonic() - started)
+        if seconds_left < 0:
+            raise ConSnapError(
+                f"the download was read at under {format_size(MIN_RATE)} a second, and so was "
+                "ended; try again over a faster link, or with fewer files"
+            )
+        seconds_left = min(seconds_left, _SLOW_SECONDS)
+
+
 class _Viewer:
-    def __init__(self, job: Job) -> None:
-        self._job, self._slot = job, Path(job.slot)
-        self._store = Store(plugins.load("store_backend", job.backend)(job.store))
+    def __init__(self, job: Job, secret: str) -> None:
+        self._job, self._slot, self._secret = job, Path(job.slot), secret
         self._appliance: Appliance | None = None
         self._failure: Exception | None = None
         self._has_tried = threading.Event()
@@ -44,11 +61,10 @@ class _Viewer:
 
     def _open(self, stack: contextlib.ExitStack) -> None:
         try:
-            with self._store.reading() as history:
-                point = history.point(self._job.point)
-                with naming_damage(point):
-                    reader = PointReader(history, point)
-                    reader.layers()
+            self._store = opening.reopen(self._job.store, self._job.backend, self._secret)
+            with self._store.holding(self._job.point) as history:
+                with naming_damage(history.point(self._job.point)):
+                    reader = FollowingReader(self._store, self._job.point)
                 appliance = stack.enter_context(contextlib.closing(Appliance(reader, self._slot)))
                 with appliance.looking():
                     self._appliance = appliance
@@ -58,14 +74,6 @@ class _Viewer:
         self._end_at = time.monotonic() + patience
         self._has_tried.set()
 
-    @contextlib.contextmanager
-    def _reading(self, appliance: Appliance) -> Iterator[None]:
-        """Between requests, reclamation may move the point's data, or drop the point."""
-        with self._store.reading() as history:
-            if history.manifest != appliance.disks.reader.history.manifest:
-                appliance.disks.reader = PointReader(history, history.point(self._job.point))
-            yield
-
     def _send(self, client: Connection, pieces: Iterator[bytes]) -> None:
         if not self._downloads.acquire(blocking=False):
             raise ConSnapError(
@@ -73,8 +81,7 @@ class _Viewer:
                 cause=Cause.BUSY,
             )
         try:
-            for piece in pieces:
-                client.send_bytes(DATA + piece)
+            send_at_pace(client, pieces)
         finally:
             self._downloads.release()
 
@@ -111,7 +118,7 @@ class _Viewer:
         try:
             if not self._appliance:
                 raise self._failure or AssertionError
-            with self._reading(self._appliance):
+            with self._store.holding(self._job.point):
                 return {"result": self._answer(client, self._appliance, request)}
         except (ConSnapError, OSError) as error:
             return {"error": str(error), "cause": Cause.of(error)}
@@ -154,14 +161,14 @@ def _main() -> None:
     allocator.keep_batches_resident()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     values, held, listener = json.loads(sys.argv[1])
-    job = Job(**values)
+    job, secret = Job(**values), sys.stdin.read()
     for descriptor in (held, listener):
         os.set_inheritable(descriptor, False)
     # The command that has started it need not wait for its end.
     if os.fork():
         os._exit(0)
     try:
-        _Viewer(job).run(socket.socket(fileno=listener))
+        _Viewer(job, secret).run(socket.socket(fileno=listener))
     finally:
         for path in Path(job.slot).glob("libguestfs*"):
             shutil.rmtree(path, ignore_errors=True)

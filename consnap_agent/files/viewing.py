@@ -15,6 +15,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from consnap_agent.conf import Settings
+from consnap_agent.copies import opening
+from consnap_agent.copies.targets import address
 from consnap_agent.errors import Cause, ConSnapError
 from consnap_agent.files import appliance, paths, slots
 from consnap_agent.files.slots import Slots
@@ -65,6 +67,7 @@ class View:
     slots: Slots
     job: Job
     project: str
+    secret: str = dataclasses.field(default="", repr=False)
 
     @classmethod
     def of(
@@ -75,11 +78,13 @@ class View:
         folder: Path | None = None,
         project: str = "",
     ) -> Self:
-        location, own = os.path.realpath(store.backend.location), slots_of(settings, folder)
+        location, own = store.backend.location, slots_of(settings, folder)
+        location = location if address.is_url(location) else os.path.realpath(location)
         # Another store may come to lie in the same place.
         key = hashlib.sha256(repr((location, store.header.seed, point_id)).encode())
         slot, idle = own.folder / key.hexdigest()[:16], settings.appliance_idle / SECOND
-        return cls(own, Job(str(slot), settings.backend, location, point_id, idle), project)
+        job = Job(str(slot), settings.backend, location, point_id, idle)
+        return cls(own, job, project, opening.secret_of(store))
 
     def _start(self, slot: Path) -> None:
         appliance.check_host()
@@ -92,7 +97,7 @@ class View:
             argument = json.dumps([dataclasses.asdict(self.job), held, listener.fileno()])
             subprocess.run(
                 [sys.executable, "-P", "-m", f"{__package__}.viewer", argument],
-                stdin=subprocess.DEVNULL,
+                input=self.secret.encode(),
                 stdout=subprocess.DEVNULL,
                 stderr=stack.enter_context(open(slot / "log", "wb")),
                 pass_fds=[held, listener.fileno()],

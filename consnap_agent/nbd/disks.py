@@ -19,7 +19,7 @@ _EXTENT_UNITS = 2**14
 
 
 class Disks:
-    """By device id. `reader` may be replaced by another of the same point."""
+    """By device id."""
 
     is_writable = False
 
@@ -56,7 +56,12 @@ class OverlaidDisks(Disks):
 
     def __init__(self, reader: PointReader) -> None:
         super().__init__(reader)
-        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        # What an encrypted store holds must reach no disk in clear.
+        self._file = (
+            open(os.memfd_create("overlay"), "r+b")  # noqa: SIM115
+            if reader.history.cipher
+            else tempfile.TemporaryFile()  # noqa: SIM115
+        )
         self._places: dict[tuple[str, int], int] = {}
 
     def switch(self, reader: PointReader) -> None:

@@ -5,6 +5,7 @@ import subprocess
 import threading
 from collections.abc import Iterator
 
+from consnap_agent.errors import ConSnapError
 from consnap_agent.restore.instant import serving, standing
 from consnap_agent.store import fills
 from consnap_agent.store.fills import Status
@@ -36,7 +37,7 @@ class Standby:
 
         def attend() -> None:
             while True:
-                with contextlib.suppress(OSError):
+                with contextlib.suppress(ConSnapError, OSError):
                     self.attend()
                 if must_end.wait(_PERIOD_SECONDS):
                     return

@@ -16,7 +16,7 @@ import sys
 import time
 from typing import TYPE_CHECKING, Any
 
-from consnap_agent import plugins
+from consnap_agent.copies import opening
 from consnap_agent.errors import ConSnapError
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.lines import Lines
@@ -42,7 +42,7 @@ class BackgroundReclaimer:
         self, store: Store, settings: Settings, flush: FlushController, progress: Progress
     ) -> None:
         self._wanted = bool(settings.retention or settings.max_size)
-        self._flush = flush
+        self._store, self._flush = store, flush
         self._progress = progress
         self._job = {
             "backend": settings.backend,
@@ -82,7 +82,8 @@ class BackgroundReclaimer:
             if self._wanted and not self._busy and now >= (self._earliest if urgent else self._due):
                 if not self._process:
                     self._start()
-                self._lines.send(job=self._job, rate=self._rate())
+                job = self._job | {"secret": opening.secret_of(self._store)}
+                self._lines.send(job=job, rate=self._rate())
                 self._busy = True
             for message in self._lines.receive() if self._busy else ():
                 if "wrote" in message:
@@ -133,7 +134,7 @@ def _run_job(lines: Lines, job: dict[str, Any], rate: int) -> Outcome:
             flush.io_limit = message["rate"]
         sleep(size)
 
-    store = Store(plugins.load("store_backend", job["backend"])(job["location"]))
+    store = opening.reopen(job["location"], job["backend"], job["secret"])
     retention = Retention.parse(job["retention"]) if job["retention"] else None
     return reclaim(store, retention, job["max_size"], pace)
 

@@ -13,7 +13,7 @@ from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Kind, Point, Records
 
-# Stores a point's new map, and returns its file and offset.
+# Stores the new map of a point whose row has its new base, and returns its file and offset.
 PutMap = Callable[[int, Entries], tuple[int, int]]
 
 
@@ -124,12 +124,12 @@ class Merger:
         self._sound_rows.add(row)
 
         record = self._table[row]
-        record["map_file"], record["map_offset"] = self._put_map(point.id, entries)
         growth = maps.stored_size(len(entries)) - maps.stored_size(point.map_count)
         record["stored_bytes"] = max(point.stored_bytes + growth, 0)
         record["map_count"] = len(entries)
         record["base"] = base.id if base else 0
         record["height"] = point.height if base else records.FRESH_START
+        record["map_file"], record["map_offset"] = self._put_map(point.id, entries)
         self._bases[row] = link
 
     def _merged_disk_bytes(self, row: int) -> int:
@@ -150,6 +150,5 @@ class Merger:
         # Maps tell only of whole clusters, of which the points may have changed a part.
         covered = maps.covered_bytes(shape, entries, "disk")
         record["disk_bytes"] = min(covered, self._merged_disk_bytes(row)) if parent else covered
-        record["stored_bytes"] = (
-            int(frames["length"].sum()) + maps.stored_size(int(record["map_count"])) + records.SIZE
-        )
+        map_size = maps.stored_size(int(record["map_count"]), history.cipher)
+        record["stored_bytes"] = int(frames["length"].sum()) + map_size + records.SIZE

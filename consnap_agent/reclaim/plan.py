@@ -6,14 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from consnap_agent.reclaim.retention import Mask, Retention
-from consnap_agent.store import fills, intent, pins
+from consnap_agent.store import claims, fills, intent, names, pins
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Kind, Records
 
 
 def held_points(history: History) -> dict[int, str]:
     """Return the points that stay whatever the policy, each with its reason."""
-    held = {
+    held = dict.fromkeys(history.backend.locked_numbers(names.HOLDS_LOCK), "it is being read")
+    held |= {id: f"the copy at {to} goes on from it" for id, to in claims.held(history).items()}
+    held |= {
         point_id: f"pinned: {pin.name}" if pin.name else "pinned"
         for point_id, pin in pins.read(history).items()
     }

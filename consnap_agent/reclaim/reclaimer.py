@@ -165,7 +165,9 @@ def reclaim(
 ) -> Outcome:
     """Drop what `retention` does not want, then the oldest points if `max_size` needs it."""
     store.check_exists()
+    store.is_encrypted()
     with store.backend.lock(names.RECLAIM_LOCK, wait=True):
+        store.check_unconverted()
         before = store.size()
         reclamation = _Reclamation(store, retention, pace or paced_by(FlushController()))
         reclamation.run(None, SLACK)

@@ -16,13 +16,23 @@ from consnap_agent.store.catalog import Block
 from consnap_agent.store.history import History
 from consnap_agent.store.manifest import Chunk
 from consnap_agent.store.maps import Entries
-from consnap_agent.store.records import Point
+from consnap_agent.store.records import Point, Records
 from consnap_agent.units import MIB
 
 CHUNK_RECORDS = 1024
 _INDEX_FILE_SIZE = 8 * MIB
 # Small index files are gathered up once there are this many.
 _SMALL_FILES = 16
+
+
+def write_chunks(workspace: Workspace, table: Records, rows: Indexes) -> list[Chunk]:
+    chunks = []
+    for start in range(0, len(rows), CHUNK_RECORDS):
+        part = table[rows[start : start + CHUNK_RECORDS]]
+        with workspace.new_file(names.CATALOG) as (number, file):
+            workspace.append(file, records.encode(part, workspace.store.cipher))
+        chunks.append(Chunk(number, int(part["id"][0]), int(part["id"][-1]), len(part)))
+    return chunks
 
 
 class Thinning:
@@ -33,6 +43,7 @@ class Thinning:
         self._history = history
         self._plan = plan
         self._table = plan.table
+        self._ids = np.ascontiguousarray(plan.table["id"])
         self._index_sizes = {
             number: size
             for number, size in names.numbered_sizes(history.backend, names.INDEX).items()
@@ -79,8 +90,8 @@ class Thinning:
             self._open_file.close()
             self._index_file = self._open_file.enter_context(self._workspace.new_file(names.INDEX))
         number, file = self._index_file
-        offset = file.size
-        maps.append(file, point_id, entries)
+        point = Point.of(self._table[self._ids.searchsorted(np.uint64(point_id))])
+        offset = maps.write(file, point, entries, self._history.cipher)
         self._workspace.pace(file.size - offset)
         return number, offset
 
@@ -88,7 +99,8 @@ class Thinning:
         """Empty the index files that are a third dead, or too small to be worth a file."""
         table, rows = self._table, np.flatnonzero(self._stays)
         files, which = np.unique(table["map_file"][rows], return_inverse=True)
-        used = np.bincount(which, table["map_count"][rows] * float(maps.ENTRY.itemsize) + 8)
+        sizes = table["map_count"][rows] * float(maps.ENTRY.itemsize)
+        used = np.bincount(which, sizes + maps.stored_size(0, self._history.cipher))
         live = {
             n: size for n, size in zip(files.tolist(), used, strict=True) if n in self._index_sizes
         }
@@ -106,12 +118,11 @@ class Thinning:
 
     def _write_chunks(self) -> tuple[Chunk, ...]:
         """Rewrite the chunks that changed, with their small neighbours, and absorb the journal."""
-        ids = np.ascontiguousarray(self._table["id"])
         old = {chunk.first_id: chunk for chunk in self._history.manifest.chunks}
 
         def rows(first: Block, last: Block) -> slice:
             bounds = np.array([first.first_id, last.last_id + 1], np.uint64)
-            return slice(*np.searchsorted(ids, bounds).tolist())
+            return slice(*np.searchsorted(self._ids, bounds).tolist())
 
         def is_stale(block: Block) -> bool:
             return block.first_id not in old or bool(self._changed[rows(block, block)].any())
@@ -126,11 +137,7 @@ class Thinning:
                 continue
             span = rows(blocks[0], blocks[-1])
             kept = np.flatnonzero(self._stays[span]) + span.start
-            for start in range(0, len(kept), CHUNK_RECORDS):
-                part = self._table[kept[start : start + CHUNK_RECORDS]]
-                with self._workspace.new_file(names.CATALOG) as (number, file):
-                    self._workspace.append(file, records.encode(part))
-                chunks.append(Chunk(number, int(part["id"][0]), int(part["id"][-1]), len(part)))
+            chunks += write_chunks(self._workspace, self._table, kept)
         return tuple(chunks)
 
     def _still_valid(self) -> bool:

@@ -30,7 +30,7 @@ class Workspace:
         self._next_number = self.manifest.next_number
 
     def snapshot(self) -> History:
-        return History(self.backend, self.store.header.seed)
+        return History(self.backend, self.store.header.seed, self.store.cipher)
 
     @contextlib.contextmanager
     def new_file(self, folder: str) -> Iterator[tuple[int, Appender]]:

@@ -139,6 +139,10 @@ class Plan:
         is_taken = name != definition.name or existing(connection, definition.uuid)
         is_new = not domain and bool(is_taken)
         notes = cloning.separate(definition, name) if is_new else []
+        notes += [
+            f"disk {alias} was encrypted, and its new image is not; `qemu-img convert` can do that"
+            for alias in definition.encrypted_disks()
+        ]
         definition.name = name
         definition.renew_generation_id()
         return cls(definition, domain, is_new, notes, f"point{point.id}-{secrets.token_hex(3)}")

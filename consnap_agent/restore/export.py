@@ -22,7 +22,6 @@ from consnap_agent.formats import qcow2
 from consnap_agent.formats.migration_stream import PageRecords, StreamWriter
 from consnap_agent.machine import PAGE_SIZE, Region, Shape
 from consnap_agent.restore import splicing
-from consnap_agent.store import pages
 from consnap_agent.store.history import History
 from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.maps import Entries
@@ -79,7 +78,7 @@ def _write_stream(history: History, point: Point, state: State, file: BinaryIO) 
             history.pages.read_into(batch, records.rows)
             return records
 
-        for records in made_ahead(read, pages.batches(state.with_data(span), PAGE_SIZE)):
+        for records in made_ahead(read, history.pages.batches(state.with_data(span), PAGE_SIZE)):
             stream.add_records(block, records, write)
     stream.finish(devices)
 

@@ -35,6 +35,7 @@ _Change = TypeVar("_Change", bound=Data | Zeroes | Absent)
 @dataclasses.dataclass(frozen=True)
 class Rewound:
     target: int
+    # 0 if no point undoes it
     safety: int
     # None if an earlier command began the rewind
     downtime_ms: float | None = None
@@ -89,6 +90,7 @@ class Rewinder:
                     "an earlier point is still being loaded; wait for that", cause=Cause.BUSY
                 )
             undo = stack.enter_context(contextlib.ExitStack())
+            was_mixed = self._is_on_mixed_disks()
             try:
                 target = Destination.fitting(history, point.id, self._engine.describe())
                 if fill_state == "stuck":
@@ -107,7 +109,7 @@ class Rewinder:
                         self._record_fill(fill, point.id)
                         self._catch_up_briefly(target)
                     paused_at = time.monotonic_ns()
-                    plan = self._stop_at_safety_point(target, fill or fills.new_name())
+                    plan = self._stop_at_safety_point(target, fill or fills.new_name(), was_mixed)
             except Damaged as error:
                 raise damaged_point(point, error) from None
 
@@ -121,9 +123,12 @@ class Rewinder:
                 # The guest is rewound all the same, and the intent has the branch recorded later.
                 self._writer.recover()
         self._monitor.refresh_manager()
-        return Rewound(
-            plan.target, plan.safety, downtime, self._written_bytes, is_instant=bool(fill)
-        )
+        safety = 0 if was_mixed else plan.safety
+        return Rewound(plan.target, safety, downtime, self._written_bytes, is_instant=bool(fill))
+
+    def _is_on_mixed_disks(self) -> bool:
+        """Whether an earlier QEMU has ended in the middle of a fill."""
+        return any(map(standing.has_died, fills.own(self._store.backend)))
 
     def _record_fill(self, name: int, point_id: int) -> None:
         vm, safety = self._store.header.vm, self._writer.next_id
@@ -180,7 +185,7 @@ class Rewinder:
             for batch in pages.batches(present, region.unit_size):
                 writer.forget(reader.damaged(batch, region.unit_size)["unit"])
 
-    def _stop_at_safety_point(self, target: Destination, token: int) -> Intent:
+    def _stop_at_safety_point(self, target: Destination, token: int, is_mixed: bool) -> Intent:
         backend, status = self._store.backend, self._monitor.run_state()
         instance = self._engine.state().instance
         try:
@@ -192,7 +197,8 @@ class Rewinder:
 
             safety = epoch.point
             name = f"before the rewind to point {target.point.id}"
-            pins.add(backend, safety.id, pins.Pin(name, safety.clock + UNDO_PERIOD))
+            pin = pins.Pin(name, safety.clock + UNDO_PERIOD)
+            pins.add(backend, safety.id, pins.of_mixed_disks(safety) if is_mixed else pin)
             plan = Intent(
                 target=target.point.id,
                 safety=safety.id,

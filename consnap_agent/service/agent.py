@@ -1,4 +1,4 @@
-"""The agent's own two loops: one keeps its children running, and one reports."""
+"""The agent's own loops: one keeps its children running, one reports, and one fetches keys."""
 
 import contextlib
 import time
@@ -7,14 +7,25 @@ from pathlib import Path
 
 from oslo_log import log
 
-from consnap_agent.errors import Cause, ConSnapError, MonitorError
+from consnap_agent.errors import Cause, ConSnapError, MonitorError, NoKey
 from consnap_agent.service import allowance, hardware, health, refusals, rpc
 from consnap_agent.service.assignments import Assignments
 from consnap_agent.service.children import Setup
+from consnap_agent.service.copying.browsing import OpenCopies
+from consnap_agent.service.copying.jobs import CopyJobs
 from consnap_agent.service.daemon import Loop
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover
-from consnap_agent.service.messages import Abilities, Assignment, Extent, Report, Summary
+from consnap_agent.service.keeping import fetcher
+from consnap_agent.service.keeping.fetcher import KeyFetcher
+from consnap_agent.service.messages import (
+    Abilities,
+    Assignment,
+    Extent,
+    Report,
+    Summary,
+    fingerprint_of,
+)
 from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.reclamations import Reclamations
 from consnap_agent.service.restores import Restores
@@ -28,12 +39,19 @@ LOG = log.getLogger(__name__)
 
 _TICK_SECONDS = 0.5
 _GUARD_SECONDS = 2
+# How long a controller's question waits for a key
+KEY_SECONDS = 6
 _RECLAMATION = "reclamation"
 
 
 class Agent:
     def __init__(
-        self, setup: Setup, controller: rpc.Client, io_limit: int, report_seconds: int
+        self,
+        setup: Setup,
+        controller: rpc.Client,
+        io_limit: int,
+        report_seconds: int,
+        for_keys: rpc.Client | None = None,
     ) -> None:
         self.setup = setup
         self.assignments = Assignments(Path(setup.state_dir, "assignments.json"))
@@ -41,6 +59,13 @@ class Agent:
         self.restores = Restores(setup)
         self.lenders = Lenders(setup)
         self.workers = Workers(setup)
+        self.copy_jobs = CopyJobs(setup)
+        self.open_copies = OpenCopies(setup.pool.waiting_for_keys(KEY_SECONDS))
+        self._keys = None
+        if for_keys and setup.key_dir:
+            self._keys = KeyFetcher(Path(setup.key_dir), for_keys, self._assigned_keys)
+        attend = self._keys.attend if self._keys else lambda: None
+        self.fetching_keys = Loop("Fetching keys", attend, fetcher.TICK_SECONDS)
         self.supervising = Loop("Supervising", self._supervise, _TICK_SECONDS)
         # A thread of its own, for a broker that is away holds it up.
         self.reporting = Loop("Reporting", self._report_if_due, 2 * _TICK_SECONDS)
@@ -58,6 +83,9 @@ class Agent:
         self._extents: dict[str, Extent] = {}
         self._guard_at = self._report_at = 0.0
         self._reported: object = None
+
+    def _assigned_keys(self) -> set[str]:
+        return set(map(fingerprint_of, self.assignments.by_store.values()))
 
     def _owned(self) -> list[Assignment]:
         """Bring the stores' labels up to date, and leave out those that are lost to this host."""
@@ -112,6 +140,8 @@ class Agent:
         self.workers.supervise(wanted, self._may_start)
         self.restores.attend()
         self.lenders.attend()
+        self.copy_jobs.attend()
+        self.open_copies.forget_the_old()
         self.reclamations.attend(shares[_RECLAMATION])
         if time.monotonic() >= self._guard_at:
             self._guard_at = time.monotonic() + _GUARD_SECONDS
@@ -127,15 +157,19 @@ class Agent:
         return health.assess(assignment, is_running, self.workers.by_store.get(assignment["store"]))
 
     def _summary(self, assignment: Assignment, no_cold_restore: str) -> Summary:
-        pool, store, policy = self.setup.pool, assignment["store"], assignment["policy"]
-        condition = self._condition(assignment)
+        pool = self.setup.pool.waiting_for_keys(0)
+        store, policy = assignment["store"], assignment["policy"]
+        condition, key = self._condition(assignment), None
         try:
+            key = pool.key_of(store)
             extent = pool.extent(store)
             cut = pool.cut(store, policy["retention"], policy["max_size"])
             self._extents[store] = extent
         except (ConSnapError, OSError) as error:
             # A store that cannot be read still takes its part of the quota.
             nothing = Extent(size=0, oldest_at=None, newest_at=None, newest_id=None)
+            if isinstance(error, NoKey):
+                nothing["size"] = pool.store(store).size()
             extent, cut = self._extents.get(store, nothing), None
             cause = Cause.STORE_FAILED if isinstance(error, OSError) else error.cause
             condition = health.Condition("blocked", cause, str(error))
@@ -154,6 +188,7 @@ class Agent:
             wanted_room=progress.wanted_room if progress else 0,
             cut=cut,
             no_cold_restore=no_cold_restore,
+            key=key,
         )
 
     def _is_doubtful(self, assignment: Assignment) -> bool:
@@ -176,6 +211,9 @@ class Agent:
         while self.reclamations.finished:
             self._controller.cast("reports.reclaimed", {"result": self.reclamations.finished[0]})
             self.reclamations.finished.popleft()
+        while self.copy_jobs.finished:
+            self._controller.cast("reports.copied", {"result": self.copy_jobs.finished[0]})
+            self.copy_jobs.finished.popleft()
 
         assignments, domain_ids = list(self.assignments.by_store.values()), self._domain_ids
         fault = presence.fault(self.setup.handover_dir)
@@ -200,17 +238,20 @@ class Agent:
                 driver=not fault,
                 transfer=bool(self.setup.transfer_port),
                 files=point_files.is_possible(),
+                encryption=bool(self._keys and self._keys.is_possible()),
+                copies=True,
             ),
             period=self._report_seconds * SECOND,
             digest=self.assignments.digest(),
             summaries=[self._summary(each, fault) for each in assignments],
             doubtful=[each["server_id"] for each in assignments if self._is_doubtful(each)],
             strangers=[uuid for uuid, id in domain_ids.items() if id and uuid not in assigned],
-            leases=self.reclamations.leases(),
+            leases=self.reclamations.leases() + self.copy_jobs.leases(),
         )
         self._controller.cast("reports.host", {"report": report, "sent_at": time.time_ns()})
         self._reported, self._report_at = news, time.monotonic() + self._report_seconds
 
     def end(self) -> None:
         self.reclamations.end()
+        self.copy_jobs.end()
         self.workers.end()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from consnap_agent import allocator, conf
+from consnap_agent.service.keeping.key_folder import KeyFolder
 from consnap_agent.service.pool import Pool
 
 
@@ -25,10 +26,11 @@ class Setup:
     transfer_address: str = ""
     # 0 for none
     transfer_port: int = 0
+    key_dir: str = ""
 
     @property
     def pool(self) -> Pool:
-        return Pool(Path(self.store_root))
+        return Pool(Path(self.store_root), KeyFolder(Path(self.key_dir)) if self.key_dir else None)
 
     def settings(self, **overrides: str) -> conf.Settings:
         """The controller decides what is reclaimed, and the agent when a VM is back."""

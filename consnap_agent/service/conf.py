@@ -3,6 +3,7 @@
 import socket
 from collections.abc import Sequence
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from oslo_config import cfg
@@ -34,6 +35,11 @@ _OPTIONS: list[cfg.Opt] = [
         default=handover.DEFAULT_FOLDER,
         help="Where the agent orders cold restores from the Nova driver. Only the agent may write "
         "to it, and Nova must be able to read it.",
+    ),
+    cfg.StrOpt(
+        "key_dir",
+        help="Where the keys of this host's encrypted stores are kept while it runs. It must be in "
+        "memory, as /run is, and the agent's alone. By default `keys`, beside handover_dir.",
     ),
     cfg.StrOpt("libvirt_uri", default="qemu:///system", help="How libvirt is reached."),
     cfg.StrOpt(
@@ -75,6 +81,12 @@ def parse(conf: cfg.ConfigOpts, arguments: Sequence[str]) -> Any:
         conf(list(arguments), project="consnap", version=metadata.version("consnap"))
     config_files.settle(conf, list_opts())
     return conf[GROUP]
+
+
+def key_dir(options: Any) -> Path:
+    return Path(
+        options.key_dir or Path(options.handover_dir).absolute().with_name("keys")
+    ).absolute()
 
 
 def list_opts() -> list[tuple[str, list[cfg.Opt]]]:

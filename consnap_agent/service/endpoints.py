@@ -5,14 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 from oslo_context.context import RequestContext
+from oslo_log import log
 
 from consnap_agent import on_demand
-from consnap_agent.errors import Cause, ConSnapError, UnknownPoint
+from consnap_agent.errors import Cause, ConSnapError, NoKey, UnknownPoint
 from consnap_agent.files import paths
 from consnap_agent.service import browsing, hardware, point_disks, refusals, rpc
-from consnap_agent.service.agent import Agent
+from consnap_agent.service.agent import KEY_SECONDS, Agent
+from consnap_agent.service.copying import browsing as copies
+from consnap_agent.service.copying.browsing import OpenCopies
 from consnap_agent.service.messages import (
     Assignment,
+    CopyJob,
+    CopyPlace,
+    Extent,
     FileRequest,
     Loan,
     Policy,
@@ -25,6 +31,8 @@ from consnap_agent.service.pool import Pool
 from consnap_agent.service.transfer import point_files
 from consnap_agent.store import pins
 from consnap_agent.store.history import History
+
+LOG = log.getLogger(__name__)
 
 TAKE_SECONDS = 15
 _OPENING_SECONDS = 3
@@ -41,6 +49,8 @@ def _refusing(pool: Pool) -> Iterator[None]:
             Cause.INVALID_VALUE: refusals.Invalid,
             Cause.NAME_TAKEN: refusals.Invalid,
         }
+        if Cause.of(error) == Cause.COPY_FAILED:
+            LOG.warning("%s", str(error))
         kind = kinds.get(Cause.of(error), refusals.Conflict)
         raise kind(refusals.for_tenant(error, pool.root), cause=Cause.of(error)) from None
 
@@ -60,6 +70,10 @@ class Work:
 
     def reclaim(self, context: RequestContext, jobs: list[Reclamation]) -> None:
         self._agent.reclamations.add(jobs)
+        self._agent.supervising.wake()
+
+    def copy(self, context: RequestContext, jobs: list[CopyJob]) -> None:
+        self._agent.copy_jobs.add(jobs)
         self._agent.supervising.wake()
 
     def restore(
@@ -96,17 +110,29 @@ class Files:
 
 @rpc.endpoint("stores")
 class Stores:
-    """Any agent of a pool answers for all its stores. One without a point yet gives None."""
+    """Any agent of a pool answers for all its stores. One without a point yet gives None.
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    Given a `copy`, any agent answers from that instead.
+    """
+
+    def __init__(self, pool: Pool, open_copies: OpenCopies | None = None) -> None:
+        self._pool = pool.waiting_for_keys(KEY_SECONDS)
+        self._copies = open_copies or OpenCopies(self._pool)
 
     @contextlib.contextmanager
-    def _reading(self, name: str) -> Iterator[History | None]:
+    def _reading(self, name: str, copy: CopyPlace | None = None) -> Iterator[History | None]:
         with _refusing(self._pool):
-            store = self._pool.store(name)
+            store = self._copies.get(copy) if copy else self._pool.store(name)
             with store.reading() if store.exists() else contextlib.nullcontext() as history:
                 yield history
+
+    def _extent(self, name: str) -> Extent:
+        """A controller that has lost its database knows no key until it has the label."""
+        try:
+            return self._pool.waiting_for_keys(0).extent(name)
+        except NoKey:
+            size = self._pool.store(name).size()
+            return Extent(size=size, oldest_at=None, newest_at=None, newest_id=None)
 
     def survey(self, context: RequestContext, after: str, limit: int) -> list[dict[str, Any]]:
         """Return the stores that follow `after`, each with its label or with an error."""
@@ -114,23 +140,31 @@ class Stores:
         for name in [name for name in self._pool.names() if name > after][:limit]:
             entry: dict[str, Any] = {"store": name}
             try:
-                entry |= {"label": self._pool.label(name), "extent": self._pool.extent(name)}
+                entry |= {"label": self._pool.label(name), "extent": self._extent(name)}
+                entry["key"] = self._pool.key_of(name)
             except (ConSnapError, OSError) as error:
                 entry["error"] = str(error)
             found.append(entry)
         return found
 
     def page(self, context: RequestContext, store: str, **query: Any) -> Any:
-        with self._reading(store) as history:
+        with self._reading(store, query.pop("copy", None)) as history:
             return history and browsing.page(history, **query)
 
     def timeline(self, context: RequestContext, store: str, **query: Any) -> Any:
-        with self._reading(store) as history:
+        with self._reading(store, query.pop("copy", None)) as history:
             return history and browsing.timeline(history, **query)
 
-    def find(self, context: RequestContext, store: str, point: int | None, at: int | None) -> Any:
+    def find(
+        self,
+        context: RequestContext,
+        store: str,
+        point: int | None,
+        at: int | None,
+        copy: CopyPlace | None = None,
+    ) -> Any:
         """By id, or else the last at or before a time. It comes with its server's hardware."""
-        with self._reading(store) as history:
+        with self._reading(store, copy) as history:
             if not history:
                 return None
             with contextlib.suppress(UnknownPoint):
@@ -169,3 +203,30 @@ class Stores:
                 if pinned:
                     browsing.pin(history, point, name)
                 return browsing.describe(point, pins.read(history))
+
+
+@rpc.endpoint("copies")
+class Copies:
+    """For the operator who adopts a target's histories, and so is told a failure in full."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+
+    @contextlib.contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except (ConSnapError, OSError) as error:
+            raise refusals.Conflict(str(error), cause=Cause.of(error)) from None
+
+    def folders(self, context: RequestContext, location: str) -> list[str]:
+        with self._refusing():
+            return copies.folders(location)
+
+    def key_names(self, context: RequestContext, location: str) -> list[Any]:
+        with self._refusing():
+            return copies.key_names(location)
+
+    def describe(self, context: RequestContext, copy: CopyPlace) -> dict[str, Any]:
+        with self._refusing():
+            return copies.describe(self._pool, copy)

@@ -11,8 +11,9 @@ from consnap_agent.errors import Cause, ConSnapError, RewindFailed
 from consnap_agent.flush import FlushController
 from consnap_agent.machine import EpochId
 from consnap_agent.monitors.base import Monitor
+from consnap_agent.restore import export
 from consnap_agent.restore.destination import Destination
-from consnap_agent.service.messages import Ticket
+from consnap_agent.service.messages import RestoreOrder, Ticket
 from consnap_agent.service.nova_driver.disk_watch import DiskWatch
 from consnap_agent.service.pool import Pool
 from consnap_agent.service.refusals import Unavailable
@@ -45,12 +46,18 @@ class _Fetch:
                 cause=Cause.STORE_FULL,
             )
 
-    def _pieces(self, ticket: Ticket) -> Iterator[bytes]:
-        with contextlib.closing(channel.fetch(ticket)) as pieces:
-            for piece in pieces:
-                self._heard_at = time.monotonic()
-                self._check_wanted()
-                yield piece
+    def _attending(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
+        for piece in pieces:
+            self._heard_at = time.monotonic()
+            self._check_wanted()
+            yield piece
+
+    def _keep(self, pieces: Iterator[bytes]) -> Point:
+        return contents.store_point(self._attending(pieces), self._store, self._check_room)
+
+    def from_copy(self, copy: Store, point_id: int) -> Point:
+        with copy.reading() as history, export.naming_damage(point := history.point(point_id)):
+            return self._keep(contents.of_point(history, point, copy.header.vm))
 
     def run(self, ticket_now: Callable[[], Ticket | None]) -> Point:
         failure = Unavailable("the compute node that holds the point does not answer; try again")
@@ -58,7 +65,8 @@ class _Fetch:
             self._check_wanted()
             if ticket := ticket_now():
                 try:
-                    return contents.store_point(self._pieces(ticket), self._store, self._check_room)
+                    with contextlib.closing(channel.fetch(ticket)) as pieces:
+                        return self._keep(pieces)
                 except Unavailable as error:
                     if str(error) != str(failure):
                         LOG.warning("From %s:%s: %s", ticket["address"], ticket["port"], error)
@@ -72,14 +80,18 @@ def fetch(
     restore_id: str,
     ticket_now: Callable[[], Ticket | None],
     check_wanted: Callable[[], None],
+    order: RestoreOrder | None = None,
 ) -> tuple[Store, int]:
     """Return a store here that has the point, and its id there. No load waits on another host."""
-    store = pool.scratch(restore_id)
+    store = pool.scratch(restore_id, order.get("key", "") if order else "")
     if store.exists():
         with store.reading() as history:
             if point := history.catalog.newest():
                 return store, point.id
-    return store, _Fetch(pool, store, check_wanted).run(ticket_now).id
+    fetching = _Fetch(pool, store, check_wanted)
+    if order and order.get("from_copy"):
+        return store, fetching.from_copy(pool.copy(order["copy"]), order["point"]).id
+    return store, fetching.run(ticket_now).id
 
 
 class Safeguard:

@@ -35,6 +35,8 @@ class Hardware(TypedDict):
     disk_sizes: NotRequired[dict[str, int]]
     # The id, in Barbican, of the secret with which a vTPM's state is encrypted
     tpm_secret: NotRequired[str]
+    # The targets of the disks that QEMU decrypts
+    encrypted_disks: NotRequired[list[str]]
 
 
 def _child(element: Element, path: str) -> dict[str, str]:
@@ -103,6 +105,9 @@ def describe(domain_xml: str) -> Hardware:
     )
     if secret := _child(root, "devices/tpm/backend/encryption").get("secret"):
         made_of["tpm_secret"] = secret
+    disks = root.iterfind("devices/disk")
+    if encrypted := [target_of(disk) for disk in disks if disk.find(".//encryption") is not None]:
+        made_of["encrypted_disks"] = encrypted
     return made_of
 
 

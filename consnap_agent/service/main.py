@@ -44,6 +44,7 @@ def _setup(config: cfg.ConfigOpts) -> Setup:
         userfaultfd=userfaultfd,
         transfer_address=options.transfer_address or netutils.get_my_ipv4(),
         transfer_port=options.transfer_port,
+        key_dir=str(conf.key_dir(options)),
     )
 
 
@@ -62,10 +63,16 @@ def _serve() -> None:
         with FileBackend(setup.state_dir).lock("agent.lock"):
             transport = rpc.transport(config)
             controller = rpc.Client(transport, messages.REPORT_TOPIC, "the controller", 10)
-            agent = Agent(setup, controller, io_limit, options.report_interval)
-            offered = [endpoints.Work(agent), endpoints.Files(agent), endpoints.Stores(setup.pool)]
+            for_keys = rpc.Client(transport, messages.CONTROLLER_TOPIC, "the controller", 15)
+            agent = Agent(setup, controller, io_limit, options.report_interval, for_keys)
+            offered = [
+                endpoints.Work(agent),
+                endpoints.Files(agent),
+                endpoints.Stores(setup.pool, agent.open_copies),
+                endpoints.Copies(setup.pool),
+            ]
             server = rpc.server(transport, messages.AGENT_TOPIC, setup.host, offered)
-            daemon.serve([server], [agent.supervising, agent.reporting])
+            daemon.serve([server], [agent.supervising, agent.reporting, agent.fetching_keys])
             agent.end()
     except BlockingIOError:
         raise StoreError(f"another agent is using {setup.state_dir!r}; stop that one") from None

@@ -23,6 +23,15 @@ class Policy(TypedDict):
     retention: str
     io_limit: int | None
     max_size: int
+    # The name of the operator's target to which points are copied
+    copy_target: NotRequired[str | None]
+
+
+class KeyName(TypedDict):
+    """The key that wraps a protection's, and its id in the key manager. Neither is secret."""
+
+    fingerprint: str
+    secret_id: str
 
 
 class VolumeDetails(TypedDict):
@@ -31,6 +40,7 @@ class VolumeDetails(TypedDict):
     # The properties of the image that it was made from
     image: dict[str, str]
     delete_on_termination: bool
+    is_encrypted: NotRequired[bool]
 
 
 class ServerDetails(TypedDict):
@@ -66,6 +76,8 @@ class Assignment(TypedDict):
     policy: Policy
     # The most that the store may take, by the project's quota. It is no part of the label.
     room: NotRequired[int | None]
+    # With one, nothing is stored in clear.
+    key: NotRequired[KeyName]
 
 
 class Extent(TypedDict):
@@ -102,6 +114,8 @@ class Summary(Extent):
     cut: NotRequired[Cut | None]
     # Why a cold restore would fail on this host, or nothing
     no_cold_restore: NotRequired[str]
+    # The fingerprint of the key that opens the store; empty if it is clear, and None if not known
+    key: NotRequired[str | None]
 
 
 class Abilities(TypedDict):
@@ -114,6 +128,9 @@ class Abilities(TypedDict):
     transfer: NotRequired[bool]
     # Whether it can read a point's files
     files: NotRequired[bool]
+    # Whether it can keep keys, and whether it makes and reads copies
+    encryption: NotRequired[bool]
+    copies: NotRequired[bool]
 
 
 class Report(TypedDict):
@@ -130,7 +147,7 @@ class Report(TypedDict):
     # Servers that are not here as they were assigned, and those that run here unassigned
     doubtful: list[str]
     strangers: list[str]
-    # The tokens of the reclamations that are under way
+    # The tokens of the reclamations and copies that are under way
     leases: list[str]
 
 
@@ -142,6 +159,8 @@ class Reclamation(TypedDict):
     # For a store that the protection has left: how long its history has gone on since
     age: int | None
     delete: bool
+    # The store is to be encrypted, and to open with this key.
+    key: NotRequired[KeyName]
 
 
 class Reclaimed(TypedDict):
@@ -153,6 +172,43 @@ class Reclaimed(TypedDict):
     cut: NotRequired[Cut | None]
     # Whether the cap has made points go, or the whole store, that the retention wants
     shed: NotRequired[bool]
+    key: NotRequired[str | None]
+
+
+class CopyPlace(TypedDict):
+    location: str
+    is_encrypted: bool
+    # When it last changed, so that an agent knows whether to open it anew
+    copied_at: int
+
+
+class CopyJob(TypedDict):
+    id: str
+    token: str
+    copy: CopyPlace
+    store: str
+    # Whether it takes new points from that store
+    is_fed: bool
+    retention: str
+    lock: int
+    # Bytes a second, or 0
+    rate: int
+    # As in `Reclamation`
+    age: int | None
+    delete: bool
+    # Not for a deletion. `key` is the fingerprint of the label's, or empty.
+    label: NotRequired[Assignment]
+    key: NotRequired[str]
+
+
+class Copied(TypedDict):
+    id: str
+    token: str
+    deleted: bool
+    error: str
+    extent: NotRequired[Extent]
+    locked_until: NotRequired[int]
+    key: NotRequired[str]
 
 
 class RestoreOrder(TypedDict):
@@ -171,6 +227,11 @@ class RestoreOrder(TypedDict):
     may_start_tpm: NotRequired[bool]
     # Whether the guest is to run before all is loaded, where the host can do that
     instant: NotRequired[bool]
+    # The fingerprint of the key for any store that it makes
+    key: NotRequired[str]
+    # A copy to fall back on, and whether the point is to come from there
+    copy: NotRequired[CopyPlace]
+    from_copy: NotRequired[bool]
 
 
 class Loan(TypedDict):
@@ -180,6 +241,8 @@ class Loan(TypedDict):
     store: str
     point: int
     disk: str | None
+    # If the point is to be read there
+    copy: NotRequired[CopyPlace]
 
 
 class FileRequest(TypedDict):
@@ -189,6 +252,7 @@ class FileRequest(TypedDict):
     point: int
     project_id: str
     path: str
+    copy: NotRequired[CopyPlace]
 
 
 class Ticket(TypedDict):
@@ -216,10 +280,15 @@ class RestoreState(TypedDict):
     disks: NotRequired[Disks]
     # In per cent, once the guest of an instant restore runs
     loaded: NotRequired[int]
+    from_copy: NotRequired[bool]
 
 
 def store_name(protection_id: str, number: int) -> str:
     return f"{protection_id}.{number}"
+
+
+def fingerprint_of(assignment: Assignment) -> str:
+    return assignment["key"]["fingerprint"] if "key" in assignment else ""
 
 
 def label_of(assignment: Assignment) -> Assignment:

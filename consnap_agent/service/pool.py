@@ -1,6 +1,7 @@
 """The folder that holds a host's stores. Hosts that share one are in the same pool."""
 
 import contextlib
+import dataclasses
 import os
 import re
 import shutil
@@ -9,11 +10,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import cast
 
-from consnap_agent.errors import StoreError
+from consnap_agent.copies import opening
+from consnap_agent.errors import NoKey, StoreError
 from consnap_agent.reclaim import cuts
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.service import files
-from consnap_agent.service.messages import Assignment, Cut, Extent, label_of
+from consnap_agent.service.keeping.key_folder import KeyFolder
+from consnap_agent.service.messages import Assignment, CopyPlace, Cut, Extent, KeyName, label_of
 from consnap_agent.store import documents, names
 from consnap_agent.store.file_backend import FileBackend
 from consnap_agent.store.store import Store
@@ -25,8 +28,18 @@ _LABEL_LOCK = "label.lock"
 
 
 class Pool:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, keys: KeyFolder | None = None) -> None:
         self.root = root
+        self._keys = keys
+
+    def waiting_for_keys(self, seconds: float) -> "Pool":
+        keys = self._keys and dataclasses.replace(self._keys, patience_seconds=seconds)
+        return Pool(self.root, keys)
+
+    def keyring(self, for_new: str = "") -> KeyFolder | None:
+        if for_new and not self._keys:
+            raise NoKey("the compute node has no folder for keys; set its [agent] key_dir")
+        return self._keys and dataclasses.replace(self._keys, for_new=for_new)
 
     def identify(self, memory: Path) -> str:
         """Return the pool's id. `memory` keeps it, so that a missing mount is noticed."""
@@ -62,15 +75,38 @@ class Pool:
     def _tombstone(self, name: str) -> Path:
         return Path(f"{self._folder(name)}.deleted")
 
-    def store(self, name: str) -> Store:
-        return Store(FileBackend(str(self._folder(name) / "history")))
+    def files_of(self, name: str) -> FileBackend:
+        return FileBackend(str(self._folder(name) / "history"))
+
+    def store(self, name: str, key: str = "") -> Store:
+        """If it is yet to be made, it is encrypted with the key that has this fingerprint."""
+        return Store(self.files_of(name), self.keyring(key))
+
+    def copy(self, place: CopyPlace, patience_seconds: float = 0) -> Store:
+        keyring = self.keyring() if place["is_encrypted"] else None
+        return opening.open_copy(place["location"], keyring, patience_seconds)
+
+    def source(self, name: str, copy: CopyPlace | None) -> Store:
+        return self.copy(copy) if copy else self.store(name)
+
+    def key_of(self, name: str) -> str | None:
+        """As in `Summary`."""
+        if not (store := self.store(name)).exists():
+            return None
+        return store.header.key.fingerprint if store.header.key else ""
+
+    def name_key(self, name: str, key: KeyName) -> None:
+        """In the label, by which the key is found if the database is lost."""
+        with (folder := FileBackend(str(self._folder(name)))).lock(_LABEL_LOCK, wait=True):
+            if (label := self.label(name)) and label.get("key") != key:
+                documents.write(folder, _LABEL, dict(label, key=key))
 
     def _scratch(self, restore_id: str) -> Path:
         return self.root / f"{uuid.UUID(restore_id)}.fetched"
 
-    def scratch(self, restore_id: str) -> Store:
-        """For a restore's copy of a point from another pool."""
-        return Store(FileBackend(str(self._scratch(restore_id))))
+    def scratch(self, restore_id: str, key: str = "") -> Store:
+        """For a point that a restore fetches from another pool, or from a copy."""
+        return Store(FileBackend(str(self._scratch(restore_id))), self.keyring(key))
 
     def drop_scratch(self, restore_id: str) -> None:
         with contextlib.suppress(FileNotFoundError):

@@ -1,15 +1,17 @@
 """The process that reclaims or deletes one store. It prints how that went."""
 
+import contextlib
 import json
 import os
 import signal
 import time
 
-from consnap_agent.errors import ConSnapError
+from consnap_agent.errors import ConSnapError, StoreInUse
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.reclaim import reclaimer
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.service.children import Setup
+from consnap_agent.service.keeping import rekeying
 from consnap_agent.service.messages import Reclaimed, Reclamation
 from consnap_agent.service.pool import Pool
 from consnap_agent.store import pins
@@ -18,13 +20,13 @@ from consnap_agent.store.store import Store
 _WRITER_SECONDS = 10
 
 
-def _has_expired(job: Reclamation) -> bool:
-    return (job["age"] or 0) > Retention.parse(job["retention"]).tiers[-1].horizon
+def _is_beyond(retention: str, age: int | None) -> bool:
+    return (age or 0) > Retention.parse(retention).tiers[-1].horizon
 
 
-def _has_run_out(store: Store, job: Reclamation) -> bool:
-    """Whether nothing is wanted any more of a store that the protection has left."""
-    if job["age"] is None:
+def has_run_out(store: Store, retention: str, age: int | None, *, has_room: bool = True) -> bool:
+    """Whether nothing is wanted any more of a store, or a copy, that the protection has left."""
+    if age is None:
         return False
     if not store.exists():
         return True
@@ -32,22 +34,26 @@ def _has_run_out(store: Store, job: Reclamation) -> bool:
         newest, held = history.catalog.newest(), pins.read(history).values()
     if not newest:
         return True
-    if any(pin.expires is None or pin.expires > newest.clock + job["age"] for pin in held):
+    if any(pin.expires is None or pin.expires > newest.clock + age for pin in held):
         return False
-    return job["max_size"] <= 0 or _has_expired(job)
+    return not has_room or _is_beyond(retention, age)
 
 
 def run(pool: Pool, job: Reclamation, rate: int) -> Reclaimed:
     name = job["store"]
     result = Reclaimed(store=name, token=job["token"], deleted=False, extent=None, error="")
     try:
-        store = pool.store(name)
-        if job["delete"] or _has_run_out(store, job):
+        if "key" in job and not job["delete"]:
+            # Its worker will see to that as it starts again.
+            with contextlib.suppress(StoreInUse):
+                rekeying.rekey(pool, name, job["key"])
+        store, limits = pool.store(name), (job["retention"], job["age"])
+        if job["delete"] or has_run_out(store, *limits, has_room=job["max_size"] > 0):
             # A writer that is still there after this is on a host that is cut off.
             give_up_at = time.monotonic() + _WRITER_SECONDS
             while store.is_being_written() and time.monotonic() < give_up_at:
                 time.sleep(0.1)
-            result["shed"] = not job["delete"] and store.exists() and not _has_expired(job)
+            result["shed"] = not job["delete"] and store.exists() and not _is_beyond(*limits)
             pool.delete(name)
             result["deleted"] = True
             return result
@@ -58,7 +64,7 @@ def run(pool: Pool, job: Reclamation, rate: int) -> Reclaimed:
             result["shed"] = reclaimer.reclaim(store, retention, cap, pace).shed > 0
             if job["age"] is None:
                 result["cut"] = pool.cut(name, job["retention"], cap)
-        result["extent"] = pool.extent(name)
+        result["extent"], result["key"] = pool.extent(name), pool.key_of(name)
     except (ConSnapError, OSError) as error:
         result["error"] = str(error)[:500]
     return result

@@ -18,6 +18,7 @@ _REMEDIES = {
     Cause.STAGING_FULL: f"if this lasts, raise any I/O limit in the policy, or {_OPERATOR}",
     Cause.STORE_FULL: f"{_OPERATOR} for more space",
     Cause.STORE_FAILED: f"if this lasts, {_OPERATOR}",
+    Cause.NO_KEY: f"if this lasts, {_OPERATOR}",
     Cause.STORE_IN_USE: f"if this lasts, {_OPERATOR}",
     Cause.WORKER_SILENT: f"if this lasts, {_OPERATOR}",
     Cause.STORAGE_QUOTA: (
@@ -72,7 +73,10 @@ def for_tenant(message: object, store_root: Path) -> str:
 
     Given an error and not its text, it puts in the remedy that a tenant has for its cause.
     """
+    if isinstance(message, BaseException) and Cause.of(message) == Cause.COPY_FAILED:
+        return f"the history's copy cannot be reached; if this lasts, {_OPERATOR}"
     text = re.sub(f"'?{re.escape(str(store_root))}[^ ;:']*'? ?", "", str(message))
+    text = re.sub(" '(s3|swift)://[^']*'", "", text)
     finding, *remedies = text.replace(" :", ":").split("; ")
     if isinstance(message, BaseException) and (remedy := _REMEDIES.get(Cause.of(message))):
         return f"{finding[:800]}; {remedy}"

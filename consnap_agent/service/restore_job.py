@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from consnap_agent import on_demand
-from consnap_agent.errors import ConSnapError, Incompatible, MonitorError, RewindFailed
+from consnap_agent.errors import Cause, ConSnapError, Incompatible, MonitorError, RewindFailed
 from consnap_agent.restore import requests
 from consnap_agent.service import (
     cold_restore,
@@ -22,7 +22,7 @@ from consnap_agent.service import (
 from consnap_agent.service.children import Setup
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover
-from consnap_agent.service.messages import Phase
+from consnap_agent.service.messages import Disks, Phase
 from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.nova_driver.disk_watch import DiskWatch
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder
@@ -39,6 +39,7 @@ _T = TypeVar("_T")
 
 _PATIENCE_SECONDS = 60
 _MAX_REWINDS = 3
+_UNREAD = (Cause.DAMAGED, Cause.UNKNOWN_POINT, Cause.STORE_FAILED)
 
 
 def _patiently(ask_libvirt: Callable[[], _T]) -> _T:
@@ -59,7 +60,7 @@ class _Job:
         self._order, self._state = contents["order"], contents["state"]
         self._server_id = self._order["server_id"]
         self._store_name = self._order.get("home", self._order["store"])
-        self._store = setup.pool.store(self._store_name)
+        self._store = setup.pool.store(self._store_name, self._order.get("key", ""))
         # Only a point of the server's own store can be rewound to.
         self._is_own_point = self._order["in_place"] and "home" not in self._order
         self._handover = Handover(Path(setup.handover_dir), self._server_id)
@@ -255,11 +256,13 @@ class _Job:
             offer = self._handover.read()
             if offer and offer.state == "loaded" and not self._contents.get("is_half_loaded"):
                 self._loader.loaded()
-        cold.run(load, self._are_disks_intact)
+        cold.run(load, lambda: self._settled_disks() != "mixed")
 
-    def _are_disks_intact(self) -> bool:
-        self._filling.settle()
-        return self._watch.settle() != "mixed"
+    def _settled_disks(self) -> Disks:
+        """A fill that has failed shows in them."""
+        with contextlib.suppress(ConSnapError):
+            self._filling.settle()
+        return self._watch.settle()
 
     def _is_left_half_rewound(self) -> bool:
         if not intent.read(self._store.backend):
@@ -281,7 +284,11 @@ class _Job:
         store, point_id = self._setup.pool.store(self._order["store"]), self._order["point"]
         if self._order.get("is_remote"):
             store, point_id = foreign_point.fetch(
-                self._setup.pool, self._order["id"], self._record.ticket, self._check_wanted
+                self._setup.pool,
+                self._order["id"],
+                self._record.ticket,
+                self._check_wanted,
+                self._order,
             )
         with store.reading() as history:
             yield history, history.point(point_id)
@@ -323,15 +330,35 @@ class _Job:
     def _sum_up(self) -> None:
         """Say what the disks hold, and what undoes that."""
         try:
-            with contextlib.suppress(ConSnapError):
-                self._filling.settle()
-            if (disks := self._watch.settle()) != "mixed":
+            if (disks := self._settled_disks()) != "mixed":
                 self._loader.notice.withdraw()
             if disks != "unchanged" and self._order["in_place"] and not self._state["undo_point"]:
                 self._state["undo_point"] = self._watch.safety_point()
+            self._watch.name_mixed_safety_points()
         except (ConSnapError, OSError) as error:
             # What was said last stands, and with it the guard.
             LOG.warning("Cannot tell what the disks hold: %s", error)
+
+    def _turn_to_the_copy(self, error: Exception) -> bool:
+        """If the point could not be read, nothing has been touched, and a copy has it."""
+        order, state = self._order, self._state
+        is_unread = Cause.of(error) in _UNREAD or isinstance(error, OSError | refusals.Refusal)
+        if "copy" not in order or order.get("from_copy") or not is_unread:
+            return False
+        if state["phase"] not in ("checking", "rewinding") or self._settled_disks() != "unchanged":
+            return False
+        try:
+            with self._setup.pool.copy(order["copy"]).reading() as history:
+                history.point(order["point"])
+        except (ConSnapError, OSError) as second:
+            LOG.info("Restore %s cannot fall back on the copy: %s", order["id"], second)
+            return False
+        order["from_copy"] = order["is_remote"] = state["from_copy"] = True
+        if order["in_place"]:
+            order["home"] = self._store_name
+        state["method"] = None
+        self._enter("checking")
+        return True
 
     def run(self) -> None:
         end: Phase | None = "done"
@@ -347,6 +374,9 @@ class _Job:
             self._state["reason"] = "it was given up; try again" if end else ""
         except (ConSnapError, OSError) as error:
             LOG.warning("Restore %s failed: %s", self._order["id"], error)
+            if self._turn_to_the_copy(error):
+                _Job(self._setup, self._record, self._contents).run()
+                return
             end, self._state["reason"] = "failed", refusals.for_tenant(error, self._setup.pool.root)
         self._sum_up()
         self._enter(end or self._state["phase"])

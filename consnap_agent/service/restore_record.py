@@ -25,6 +25,8 @@ class Contents(TypedDict):
     guard: NotRequired[Word | None]
     # The disks may be mixed, whatever the store says
     is_suspect: NotRequired[bool]
+    # They were so before this restore, whose safety point thus undoes nothing
+    was_mixed: NotRequired[bool]
     # The name of an instant restore's fill, and whether one has ended short of its point
     fill: NotRequired[int]
     is_half_loaded: NotRequired[bool]

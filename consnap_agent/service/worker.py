@@ -15,6 +15,7 @@ from consnap_agent.monitors.address import Address
 from consnap_agent.progress import Progress
 from consnap_agent.protection import Protection
 from consnap_agent.service.children import Setup
+from consnap_agent.service.keeping.rekeying import encrypt_if_clear
 
 
 class Pace(TypedDict):
@@ -65,7 +66,19 @@ def _main() -> int:
         except EOFError:
             protection.stop()
 
-    address, store = Address("libvirt", job["server_id"]), setup.pool.store(job["store"])
+    def listen(point: object) -> None:
+        for message in lines.receive():
+            job["pace"] = message["pace"]
+
+    address, key = Address("libvirt", job["server_id"]), job.get("key", "")
+    try:
+        encrypt_if_clear(setup.pool, job["store"], key, listen)
+        store = setup.pool.store(job["store"], key)
+    except EOFError:
+        return 0
+    except (ConSnapError, OSError) as error:
+        tell(error=explain(error), cause=Cause.of(error))
+        return 1
     protection = Protection(address, store, _at_pace(settings, job["pace"]), attend)
     protection.confine(job["pace"].get("room"))
     signal.signal(signal.SIGTERM, lambda number, frame: protection.stop())

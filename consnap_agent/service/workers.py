@@ -15,7 +15,7 @@ from consnap_agent.lines import Lines
 from consnap_agent.progress import Progress
 from consnap_agent.service import worker
 from consnap_agent.service.children import Setup
-from consnap_agent.service.messages import Assignment
+from consnap_agent.service.messages import Assignment, fingerprint_of
 
 LOG = log.getLogger(__name__)
 
@@ -35,9 +35,12 @@ def _interval(wanted: Wanted | None) -> int | None:
     return wanted.pace["interval"] if wanted else None
 
 
-def _subject(wanted: Wanted | None) -> tuple[int, list[str]] | None:
+def _subject(wanted: Wanted | None) -> tuple[int, list[str], bool] | None:
     """What a worker is given once, as it attaches."""
-    return (wanted.domain_id, wanted.assignment["details"].get("unshared", [])) if wanted else None
+    if not wanted:
+        return None
+    assignment = wanted.assignment
+    return wanted.domain_id, assignment["details"].get("unshared", []), "key" in assignment
 
 
 class Worker:
@@ -72,6 +75,7 @@ class Worker:
             if not self._setup.pool.claim(wanted.assignment):
                 raise StoreInUse("another host has taken the history over")
             job = {"store": self._store, "server_id": wanted.assignment["server_id"]}
+            job["key"] = fingerprint_of(wanted.assignment)
             unshared = wanted.assignment["details"].get("unshared", [])
             process = self._process = self._setup.start(
                 worker.__name__,

@@ -1,9 +1,11 @@
 """The writer's open files: a segment with its index file, and a journal."""
 
 import time
+from collections.abc import Callable
 from concurrent import futures
 
 from consnap_agent.errors import StoreInUse
+from consnap_agent.keys.cipher import Cipher
 from consnap_agent.store import maps, names, pages, records
 from consnap_agent.store.backend import Appender, Backend
 from consnap_agent.store.maps import Entries
@@ -25,8 +27,8 @@ class Journal:
     file system loses its lock without knowing.
     """
 
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, cipher: Cipher | None = None) -> None:
+        self._backend, self._cipher = backend, cipher
         self._number = max(names.numbered_sizes(backend, names.JOURNAL), default=0)
         self._file: Appender | None = None
         self._failed = False
@@ -62,7 +64,7 @@ class Journal:
             self._start_file()
         assert self._file
         self._failed = True
-        self._file.append(records.encode(point.to_record()))
+        self._file.append(records.encode(point.to_record(), self._cipher))
         self._file.sync()
         self._failed = False
         self.check_fence()
@@ -103,14 +105,20 @@ class Log:
         self._unsynced.add(folder)
         return self._files[folder]
 
-    def append_data(self, data: bytes | memoryview, *, in_background: bool = False) -> int:
-        """Return the position of `data`. With `in_background`, it is not yet there to be read."""
+    def append_data(
+        self, data: bytes | memoryview | Callable[[int], memoryview], *, in_background: bool = False
+    ) -> int:
+        """Return the position of `data`, which may be a function of that.
+
+        With `in_background`, it is not yet there to be read.
+        """
         self.finish_writing()
         now = time.monotonic()
         if now >= self._seal_at or any(f.size >= self.size_limit for f in self._files.values()):
             self.seal()
             self._seal_at = now + SEGMENT_SECONDS
         position, file = self.position, self._file(names.SEGMENTS)
+        data = data(position) if callable(data) else data
         if in_background:
             self._helper = self._helper or futures.ThreadPoolExecutor(1, "consnap-append")
             self._writing = self._helper.submit(file.append, data)
@@ -124,6 +132,10 @@ class Log:
         offset = file.size
         maps.append(file, point_id, entries)
         return offset
+
+    def write_map(self, point: Point, entries: Entries, cipher: Cipher | None) -> int:
+        """The same, for a store that may be encrypted."""
+        return maps.write(self._file(names.INDEX), point, entries, cipher)
 
     def sync(self) -> None:
         self.finish_writing()

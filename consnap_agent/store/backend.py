@@ -54,6 +54,16 @@ class Backend(abc.ABC):
         """Optional: open a file for the native data path to read. The caller closes it."""
         return None
 
+    def expect_frames(self, positions: Indexes, lengths: Indexes) -> None:  # noqa: B027
+        """Optional: these will be wanted out of turn, after reading has passed them."""
+
+    def frames_at(self, positions: Indexes, lengths: Indexes) -> tuple[Indexes, bytes] | None:
+        """Optional, where frames lie in no segments: return the bytes, and where each is in them.
+
+        That is -1 for a frame that is missing.
+        """
+        return None
+
     @abc.abstractmethod
     def create(self, name: str) -> Appender:
         """Raise FileExistsError if the name is taken, even by another host."""
@@ -82,3 +92,10 @@ class Backend(abc.ABC):
 
     @abc.abstractmethod
     def is_locked(self, name: str) -> bool: ...
+
+    def lock_number(self, name: str, number: int) -> contextlib.AbstractContextManager[None]:
+        """Optional: hold a shared lock on one number of a file, until its process ends."""
+        return contextlib.nullcontext()
+
+    def locked_numbers(self, name: str) -> set[int]:
+        return set()

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from consnap_agent.keys.cipher import Cipher
 from consnap_agent.store import names, records
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.manifest import Manifest
@@ -27,12 +28,14 @@ class Block:
     last_id: int
 
 
-def _journal_extent(backend: Backend, name: str, size: int) -> tuple[int, int] | None:
+def _journal_extent(
+    backend: Backend, name: str, size: int, cipher: Cipher | None
+) -> tuple[int, int] | None:
     """Return a journal's first id and its number of records, less a tail that a crash tore."""
     count = size // records.SIZE
     for length in (min(count, _PROBE_RECORDS), count):
         head = records.decode(backend.read(name, 0, length * records.SIZE))
-        if len(slots := np.flatnonzero(records.sound(head))):
+        if len(slots := np.flatnonzero(records.sound(head, cipher))):
             tail = backend.read(name, (count - 1) * records.SIZE, records.SIZE)
             return int(head["id"][slots[0]]) - int(slots[0]), count - (not any(tail))
     return None
@@ -41,8 +44,8 @@ def _journal_extent(backend: Backend, name: str, size: int) -> tuple[int, int] |
 class Catalog:
     """The records as they stood when it was made. Opening it reads none but a few."""
 
-    def __init__(self, backend: Backend, manifest: Manifest) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, manifest: Manifest, cipher: Cipher | None = None) -> None:
+        self._backend, self._cipher = backend, cipher
         self.journals = names.numbered_sizes(backend, names.JOURNAL)
         self.blocks = [
             Block(names.numbered(names.CATALOG, number), 0, count, first_id, last_id)
@@ -62,7 +65,7 @@ class Catalog:
             if not blocks:
                 # The writer may not have synced its last record yet.
                 self._backend.sync(name)
-            extent = _journal_extent(self._backend, name, size)
+            extent = _journal_extent(self._backend, name, size, self._cipher)
             if not extent:
                 if size >= records.SIZE and any(self._backend.read(name)):
                     self.unreadable_journals.append(name)
@@ -93,7 +96,7 @@ class Catalog:
     def sound(self, block: Block) -> Records:
         found = self.read(block)
         in_place = (found["id"] >= block.first_id) & (found["id"] <= block.last_id)
-        kept: Records = found[records.sound(found) & in_place]
+        kept: Records = found[records.sound(found, self._cipher) & in_place]
         return kept
 
     @property
@@ -108,7 +111,7 @@ class Catalog:
             return None
         found = self.read(self.blocks[index])
         found = found[np.flatnonzero(found["id"] == point_id)]
-        found = found[records.sound(found)]
+        found = found[records.sound(found, self._cipher)]
         return Point.of(found[0]) if len(found) else None
 
     def points(self, after: int = 0) -> Iterator[Point]:
@@ -128,16 +131,17 @@ class Catalog:
             if not_after is not None:
                 wanted &= found["taken_at"] <= max(not_after, -1)
             for slot in np.flatnonzero(wanted)[::-1]:
-                if records.sound(found[slot : slot + 1])[0]:
+                if records.sound(found[slot : slot + 1], self._cipher)[0]:
                     return Point.of(found[slot])
         return None
 
-    def all_records(self) -> Records:
+    def all_records(self, after: int = 0) -> Records:
         """Every sound record, hidden ones too: 128 bytes of memory for each."""
-        table = np.empty(sum(len(self.read(block)) for block in self.blocks), records.RECORD)
+        blocks = [block for block in self.blocks if block.last_id > after]
+        table = np.empty(sum(len(self.read(block)) for block in blocks), records.RECORD)
         filled = 0
-        for block in self.blocks:
+        for block in blocks:
             found = self.sound(block)
             table[filled : filled + len(found)] = found
             filled += len(found)
-        return table[:filled]
+        return table[np.count_nonzero(table["id"][:filled] <= after) : filled]

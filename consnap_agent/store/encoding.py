@@ -3,8 +3,9 @@
 import numpy as np
 
 from consnap_agent.datapath import choice
-from consnap_agent.datapath.base import Codecs, Outcome, Style
+from consnap_agent.datapath.base import NONCE_POSITION_BITS, SEAL_SIZE, Codecs, Outcome, Style
 from consnap_agent.errors import Damaged
+from consnap_agent.keys.cipher import Cipher
 from consnap_agent.machine import Bytes, Indexes
 from consnap_agent.store import maps, pages
 from consnap_agent.store.backend import Backend
@@ -22,10 +23,12 @@ _TRIES = 4
 class Encoder:
     """A delta is the XOR with its key, which is always whole. So no read needs over two frames."""
 
-    def __init__(self, backend: Backend, seed: int, *, store_format: int = 1) -> None:
-        self._backend, self._seed = backend, seed
+    def __init__(
+        self, backend: Backend, seed: int, *, store_format: int = 1, cipher: Cipher | None = None
+    ) -> None:
+        self._backend, self._seed, self._cipher = backend, seed, cipher
         # Until a patch needs the manifest, a key that has been packed gives way to a new one.
-        self._reader = pages.PageReader(backend, Manifest(), seed)
+        self._reader = pages.PageReader(backend, Manifest(), seed, cipher)
         self._has_zstd_alone = store_format == 1
         # Whether what is to be quick gets the fastest codec, whatever that costs in size
         self.is_behind = False
@@ -52,7 +55,7 @@ class Encoder:
                 if not tries_left:
                     raise
                 manifest = Manifest.read(self._backend)
-                self._reader = pages.PageReader(self._backend, manifest, self._seed)
+                self._reader = pages.PageReader(self._backend, manifest, self._seed, self._cipher)
         if len(found) == len(entries):
             return found
         rows = np.zeros((len(entries), unit_size), np.uint8)
@@ -78,13 +81,24 @@ class Encoder:
             results, data = choice.chosen().encode(rows, self._seed, previous["hash"], keys, style)
 
         entries, is_delta = maps.empty(len(rows)), results["outcome"] == Outcome.DELTA
-        lengths = entries["length"] = results["length"]
+        lengths = results["length"]
+        if self._cipher:
+            lengths = lengths + (lengths > 0) * np.uint32(SEAL_SIZE)
+        entries["length"] = lengths
         entries["hash"] = results["hash"]
         entries["position"] = lengths.cumsum(dtype=np.int64) - lengths
         entries["key_position"] = key_positions * is_delta
         entries["key_length"] = key_lengths * is_delta
         (changed,) = results["outcome"].nonzero()
         return changed, maps.select(entries, changed), data
+
+    def sealed(self, entries: Entries, frames: memoryview, position: int) -> memoryview:
+        """Return what `encode_changes` gave as it is to be stored, once its position is known."""
+        if not self._cipher:
+            return frames
+        lengths = entries["length"][entries["length"] > 0] - np.uint32(SEAL_SIZE)
+        key = self._cipher.frame_key(position >> NONCE_POSITION_BITS)
+        return choice.chosen().seal(frames, lengths, position, key)
 
     def encode(
         self, previous: Entries, rows: Bytes, segment: int, *, quick: bool

@@ -58,8 +58,12 @@ def _is_cached(fd: int, offset: int) -> bool:
     return True
 
 
+def _bytes(kind: int, first: int, count: int) -> bytes:
+    return _FLOCK.pack(kind, os.SEEK_SET, first, count, 0)
+
+
 def _whole_file(kind: int) -> bytes:
-    return _FLOCK.pack(kind, os.SEEK_SET, 0, 0, 0)
+    return _bytes(kind, 0, 0)
 
 
 class _FileAppender(Appender):
@@ -220,3 +224,27 @@ class FileBackend(Backend):
         except FileNotFoundError:
             return False
         return bool(_FLOCK.unpack(holder)[0] != fcntl.F_UNLCK)
+
+    @contextlib.contextmanager
+    def lock_number(self, name: str, number: int) -> Iterator[None]:
+        with _opened(self._path(name), os.O_RDONLY | os.O_CREAT) as fd:
+            # If root has made the file, the store's owner must still be able to open it.
+            if os.fstat(fd).st_uid != (owner := self._root.stat()).st_uid:
+                with contextlib.suppress(OSError):
+                    os.fchown(fd, owner.st_uid, owner.st_gid)
+            fcntl.fcntl(fd, fcntl.F_OFD_SETLK, _bytes(fcntl.F_RDLCK, number, 1))
+            yield
+
+    def locked_numbers(self, name: str) -> set[int]:
+        found: set[int] = set()
+        spans = [(0, 2**62)]
+        with contextlib.suppress(FileNotFoundError), _opened(self._path(name)) as fd:
+            while spans:
+                first, stop = spans.pop()
+                # The kernel names any one of the locks in a span.
+                probe = _bytes(fcntl.F_WRLCK, first, stop - first)
+                kind, _, number, *_ = _FLOCK.unpack(fcntl.fcntl(fd, fcntl.F_OFD_GETLK, probe))
+                if kind != fcntl.F_UNLCK and first <= number < stop:
+                    found.add(number)
+                    spans += [(a, b) for a, b in ((first, number), (number + 1, stop)) if a < b]
+        return found

@@ -63,6 +63,14 @@ class Status:
     trouble: str = ""
     is_damage: bool = False
 
+    @property
+    def done(self) -> int:
+        return max(self.total - self.left, 0)
+
+    @property
+    def per_cent(self) -> int:
+        return 100 * self.done // max(self.total, 1)
+
     def write(self, backend: Backend, name: int) -> None:
         # A full store must not keep the guest waiting.
         with contextlib.suppress(OSError):

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from consnap_agent.errors import Damaged, UnknownPoint
+from consnap_agent.keys.cipher import Cipher
 from consnap_agent.machine import DEVICES, Bytes, Indexes, Region, Shape
-from consnap_agent.store import documents, maps, names, pages, records
+from consnap_agent.store import maps, pages, records, shapes
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.catalog import Catalog
 from consnap_agent.store.manifest import Manifest
@@ -19,12 +20,13 @@ from consnap_agent.store.state import State
 class History:
     """The store as it stood at one moment. Get one from `Store.reading`."""
 
-    def __init__(self, backend: Backend, seed: int) -> None:
+    def __init__(self, backend: Backend, seed: int, cipher: Cipher | None = None) -> None:
         self.backend = backend
+        self.cipher = cipher
         self.manifest = Manifest.read(backend)
-        self.catalog = Catalog(backend, self.manifest)
-        self.pages = pages.PageReader(backend, self.manifest, seed)
-        self._shape = functools.lru_cache(maxsize=16)(self._read_shape)
+        self.catalog = Catalog(backend, self.manifest, cipher)
+        self.pages = pages.PageReader(backend, self.manifest, seed, cipher)
+        self._shape = functools.lru_cache(maxsize=16)(lambda key: shapes.read(backend, key, cipher))
 
     def point(self, point_id: int) -> Point:
         point = self.catalog.record(point_id)
@@ -32,20 +34,11 @@ class History:
             raise UnknownPoint(f"there is no point {point_id}; `consnap points` lists them")
         return point
 
-    def _read_shape(self, key: int) -> Shape:
-        value = documents.read(self.backend, names.shape(key))
-        if value is None:
-            raise Damaged(f"{names.shape(key)} is missing")
-        try:
-            return Shape.from_json(value)
-        except (KeyError, TypeError, ValueError):
-            raise Damaged(f"{names.shape(key)} is damaged") from None
-
     def shape(self, point: Point) -> Shape:
         return self._shape(point.shape)
 
     def map(self, point: Point) -> Entries:
-        return maps.read(self.backend, point, self.shape(point).units)
+        return maps.read(self.backend, point, self.shape(point).units, self.cipher)
 
     def chain(self, point: Point, after: int = 0) -> list[Point]:
         """The records whose maps make up a point, newest first, down to but not `after`."""
@@ -73,6 +66,10 @@ class History:
         """Whether no fresh start lies between a point and one of its ancestors."""
         return self.chain(point, since.id)[-1].height != records.FRESH_START
 
+    def builds_on(self, point: Point, since: Point) -> bool:
+        """Whether its `changes` since an ancestor are sure to be all. A full map may hide some."""
+        return bool(self.chain(point, since.id)[-1].base)
+
     def changes(self, point: Point, since: Point | None) -> Entries:
         """Return the entries of a point that are newer than one of its ancestors, in order.
 
@@ -92,7 +89,7 @@ class History:
         self, shape: Shape, region: Region, entries: Entries
     ) -> Iterator[tuple[Indexes, Bytes]]:
         """Yield the units and the checked bytes of those of a region's entries that have data."""
-        for batch in pages.batches(entries, region.unit_size):
+        for batch in self.pages.batches(entries, region.unit_size):
             yield (
                 batch["unit"].astype(np.int64) - shape.spans[region].start,
                 self.pages.read(batch, region.unit_size),

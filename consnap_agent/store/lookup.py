@@ -6,11 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from consnap_agent.errors import Damaged
 from consnap_agent.machine import DEVICES, Bytes, Indexes, Region
 from consnap_agent.store import maps
 from consnap_agent.store.history import History
 from consnap_agent.store.maps import Entries
 from consnap_agent.store.records import Point
+from consnap_agent.store.store import Store
 
 # Merging maps of this size costs less than searching each of them at every read.
 _SMALL_MAP = 2**15
@@ -71,3 +73,20 @@ class PointReader:
 
     def devices(self) -> bytes:
         return self.read(DEVICES, 0, min(self.point.devices_size, DEVICES.size))
+
+
+class FollowingReader(PointReader):
+    """Its `read` needs no lock on the store, for it finds data again that reclamation has moved."""
+
+    def __init__(self, store: Store, point_id: int) -> None:
+        self._store = store
+        with store.reading() as history:
+            super().__init__(history, history.point(point_id))
+            self.layers()
+
+    def read(self, region: Region, offset: int, size: int) -> bytes:
+        try:
+            return super().read(region, offset, size)
+        except Damaged:
+            with self._store.reading() as self.history:
+                return super().read(region, offset, size)

@@ -1,12 +1,14 @@
 """Maps: for each unit that has changed, where its bytes are and what they hash to."""
 
 import bisect
+import struct
 
 import numpy as np
 import numpy.typing as npt
 import xxhash
 
 from consnap_agent.errors import Damaged
+from consnap_agent.keys.cipher import OVERHEAD, Cipher
 from consnap_agent.machine import Shape
 from consnap_agent.store import names
 from consnap_agent.store.backend import Appender, Backend
@@ -28,10 +30,12 @@ ENTRY = np.dtype(
 )
 _OPAQUE = np.dtype((np.void, ENTRY.itemsize))
 _CHECKSUM_SIZE = 8
+_CONTEXT = struct.Struct("<QQq")
+_IDS_OF_A_KEY_BITS = 20
 
 
-def stored_size(count: int) -> int:
-    return count * ENTRY.itemsize + _CHECKSUM_SIZE
+def stored_size(count: int, cipher: Cipher | None = None) -> int:
+    return count * ENTRY.itemsize + (OVERHEAD if cipher else _CHECKSUM_SIZE)
 
 
 def empty(units: int = 0) -> Entries:
@@ -103,15 +107,38 @@ def append(file: Appender, point_id: int, entries: Entries) -> None:
     file.append(xxhash.xxh3_64_digest(data, point_id))
 
 
-def read(backend: Backend, point: Point, units: int) -> Entries:
+def _sealed_as(point: Point) -> tuple[str, bytes]:
+    """A purpose and a context, which no map of another instant or on another base has."""
+    return f"maps {point.id >> _IDS_OF_A_KEY_BITS}", _CONTEXT.pack(
+        point.id, point.base, point.taken_at
+    )
+
+
+def write(file: Appender, point: Point, entries: Entries, cipher: Cipher | None) -> int:
+    """Return the map's offset, which `point` need not have yet."""
+    offset = file.size
+    if cipher:
+        file.append(cipher.seal(entries.view(np.uint8).data, *_sealed_as(point)))
+    else:
+        append(file, point.id, entries)
+    return offset
+
+
+def _checked(data: bytes, point: Point, cipher: Cipher | None) -> bytes | memoryview | None:
+    if cipher:
+        return cipher.open(data, *_sealed_as(point))
+    body, checksum = memoryview(data)[:-_CHECKSUM_SIZE], data[-_CHECKSUM_SIZE:]
+    return body if xxhash.xxh3_64_digest(body, point.id) == checksum else None
+
+
+def read(backend: Backend, point: Point, units: int, cipher: Cipher | None = None) -> Entries:
     name = names.numbered(names.INDEX, point.map_file)
-    size = stored_size(point.map_count)
+    size = stored_size(point.map_count, cipher)
     try:
-        data = memoryview(backend.read(name, point.map_offset, size))
+        data = backend.read(name, point.map_offset, size)
     except FileNotFoundError:
         raise Damaged(f"{name} is missing") from None
-    body, checksum = data[:-_CHECKSUM_SIZE], data[-_CHECKSUM_SIZE:]
-    if len(data) == size and xxhash.xxh3_64_digest(body, point.id) == checksum:
+    if len(data) == size and (body := _checked(data, point, cipher)) is not None:
         entries = np.frombuffer(body, ENTRY)
         if not len(entries) or entries["unit"].max() < units:
             return entries

@@ -18,6 +18,7 @@ READERS_LOCK = "readers.lock"
 RECLAIM_LOCK = "reclaim.lock"
 REQUEST_LOCK = "request.lock"
 WANTED_LOCK = "wanted.lock"
+HOLDS_LOCK = "holds.lock"
 # Held while an instant restore starts the store's own VM, which a protection must leave alone
 STARTING_LOCK = "starting.lock"
 
@@ -29,6 +30,7 @@ PINS = "pins"
 PACKS = "packs"
 CATALOG = "catalog"
 FILLS = "fills"
+COPIES = "copies"
 
 HISTORY_FOLDERS = (SEGMENTS, INDEX, JOURNAL, SHAPES, PACKS, CATALOG)
 

@@ -10,8 +10,17 @@ import numpy as np
 import numpy.typing as npt
 
 from consnap_agent.datapath import choice
-from consnap_agent.datapath.base import IN_MEMORY, MAX_FRAME_SIZE, PLACE, Mask, Sources
+from consnap_agent.datapath.base import (
+    IN_MEMORY,
+    MAX_FRAME_SIZE,
+    NONCE_POSITION_BITS,
+    PLACE,
+    Mask,
+    Seals,
+    Sources,
+)
 from consnap_agent.errors import Damaged
+from consnap_agent.keys.cipher import Cipher
 from consnap_agent.machine import PAGE_SIZE, Bytes, Indexes
 from consnap_agent.store import maps, names
 from consnap_agent.store.backend import Backend
@@ -49,11 +58,15 @@ def identify(rows: Bytes, seed: int) -> Hashes:
     return choice.chosen().identify(rows, seed)
 
 
+def batch_units(unit_size: int) -> int:
+    return max(_BATCH_SIZE // unit_size, 1)
+
+
 def batches(entries: Entries, unit_size: int) -> Iterator[Entries]:
     """The entries that have data, in the order in which it lies in the store."""
     order = np.flatnonzero(entries["length"])
     order = order[np.argsort(entries["position"][order])]
-    step = max(_BATCH_SIZE // unit_size, 1)
+    step = batch_units(unit_size)
     for start in range(0, len(order), step):
         yield maps.select(entries, order[start : start + step])
 
@@ -61,13 +74,22 @@ def batches(entries: Entries, unit_size: int) -> Iterator[Entries]:
 class PageReader:
     """Each unit is its own frame, so that a restore reads no version that it does not need."""
 
-    def __init__(self, backend: Backend, manifest: Manifest, seed: int) -> None:
-        self._backend = backend
+    def __init__(
+        self, backend: Backend, manifest: Manifest, seed: int, cipher: Cipher | None = None
+    ) -> None:
+        self._backend, self._cipher = backend, cipher
         self._packs = manifest.packs
         self._pack_starts = [pack.first_segment for pack in manifest.packs]
         self.seed = seed
         self._file_of_segment = functools.lru_cache(maxsize=1024)(self._find_file)
         self._extents = functools.lru_cache(maxsize=64)(self._read_extents)
+
+    def batches(self, entries: Entries, unit_size: int) -> Iterator[Entries]:
+        """As the function, for one who will read them all. A key lies before its delta."""
+        keyed = np.flatnonzero(entries["key_length"])
+        lengths = entries["key_length"][keyed].astype(np.int64)
+        self._backend.expect_frames(entries["key_position"][keyed], lengths)
+        return batches(entries, unit_size)
 
     def pack_of(self, segment: int) -> Pack | None:
         index = bisect.bisect_right(self._pack_starts, segment) - 1
@@ -125,6 +147,15 @@ class PageReader:
         found[order] = np.where(ends <= len(data), ends - sizes, -1)
         return found, data
 
+    def _seals(self, positions: Indexes, segments: list[int]) -> Seals | None:
+        if not self._cipher:
+            return None
+        groups = {
+            segment >> NONCE_POSITION_BITS - OFFSET_BITS for segment in segments if segment >= 0
+        }
+        keys = {group: self._cipher.frame_key(group) for group in groups}
+        return Seals(np.ascontiguousarray(positions, np.int64), keys)
+
     @contextlib.contextmanager
     def sources(self, positions: Indexes, lengths: npt.NDArray[np.uint32]) -> Iterator[Sources]:
         """Make these frames ready for the data path. A length of 0 stands for no frame."""
@@ -135,6 +166,12 @@ class PageReader:
 
         segments = np.where(lengths > 0, positions >> OFFSET_BITS, -1)
         distinct = sorted(set(segments.tolist()))
+        seals = self._seals(positions, distinct)
+        if fetched := self._backend.frames_at(positions, lengths.astype(np.int64)):
+            places["offset"], places["fd"], places["length"] = fetched[0], IN_MEMORY, lengths
+            yield Sources(places, fetched[1], seals)
+            return
+
         files: dict[str, list[int]] = {}
         for index, segment in enumerate(distinct):
             if segment >= 0:
@@ -163,7 +200,7 @@ class PageReader:
                     offsets[(which >= indexes[0]) & (which <= indexes[-1])] = -1
             offsets[segments < 0] = -1
             places["offset"], places["fd"], places["length"] = offsets, fds[which], lengths
-            yield Sources(places, bytes(memory))
+            yield Sources(places, bytes(memory), seals)
         finally:
             for fd in opened:
                 os.close(fd)

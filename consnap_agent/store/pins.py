@@ -6,9 +6,12 @@ from consnap_agent.errors import InvalidValue, UnknownPoint
 from consnap_agent.store import documents, names
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.history import History
+from consnap_agent.store.records import Point
+from consnap_agent.times import UNDO_PERIOD
 
 MAX_NAME = 100
 MAX_PINS = 1000
+MIXED_DISKS = "half-loaded disks: do not restore"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,6 +19,11 @@ class Pin:
     name: str = ""
     # On the history's clock; None for never.
     expires: int | None = None
+
+
+def of_mixed_disks(safety: Point) -> Pin:
+    """Files can still be had from such a safety point."""
+    return Pin(MIXED_DISKS, safety.clock + UNDO_PERIOD)
 
 
 def read(history: History) -> dict[int, Pin]:

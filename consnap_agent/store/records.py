@@ -7,6 +7,8 @@ import numpy as np
 import numpy.typing as npt
 import xxhash
 
+from consnap_agent.keys.cipher import Cipher
+
 Records = npt.NDArray[np.void]
 
 # A point of this height has a full map, which still tells when each unit became zero.
@@ -93,14 +95,15 @@ def height_of(point_id: int) -> int:
     return ((bits & -bits).bit_length() - 1) // 3
 
 
-def _checksums(records: Records) -> npt.NDArray[np.uint64]:
+def _checksums(records: Records, cipher: Cipher | None) -> npt.NDArray[np.uint64]:
     bodies = records.view(np.uint8).reshape(-1, SIZE)[:, :-8]
-    return np.fromiter(map(xxhash.xxh3_64_intdigest, bodies), np.uint64, len(records))
+    checksum = cipher.tag if cipher else xxhash.xxh3_64_intdigest
+    return np.fromiter(map(checksum, bodies), np.uint64, len(records))
 
 
-def encode(records: Records) -> bytes:
+def encode(records: Records, cipher: Cipher | None = None) -> bytes:
     sealed = records.copy()
-    sealed["checksum"] = _checksums(sealed)
+    sealed["checksum"] = _checksums(sealed, cipher)
     return sealed.tobytes()
 
 
@@ -109,10 +112,10 @@ def decode(data: bytes) -> Records:
     return np.frombuffer(data, RECORD, len(data) // SIZE)
 
 
-def sound(records: Records) -> npt.NDArray[np.bool_]:
+def sound(records: Records, cipher: Cipher | None = None) -> npt.NDArray[np.bool_]:
     """Beside the checksum: links must point backwards, so that following them always ends."""
     mask: npt.NDArray[np.bool_] = (
-        (records["checksum"] == _checksums(np.ascontiguousarray(records)))
+        (records["checksum"] == _checksums(np.ascontiguousarray(records), cipher))
         & (records["parent"] < records["id"])
         & (records["base"] < records["id"])
         & (records["kind"] <= max(Kind))

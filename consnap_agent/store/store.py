@@ -1,21 +1,21 @@
 """Opening and creating a store."""
 
 import contextlib
-import dataclasses
 import errno
+import functools
 import re
-import secrets
 from collections.abc import Iterator
 
 from consnap_agent.errors import Cause, Damaged, StoreError, StoreInUse
+from consnap_agent.keys.cipher import Cipher
+from consnap_agent.keys.keyring import Keyring, WrappingKey
 from consnap_agent.machine import Identity
 from consnap_agent.store import documents, names
 from consnap_agent.store.backend import Backend
+from consnap_agent.store.header import FORMAT as FORMAT
+from consnap_agent.store.header import LATEST_FORMAT as LATEST_FORMAT
+from consnap_agent.store.header import Header as Header
 from consnap_agent.store.history import History
-
-# The first format, and that of a new store. A store keeps the one that it was made with.
-FORMAT = 1
-LATEST_FORMAT = 2
 
 # What a creation that was cut short leaves, and what a new file system has
 _HARMLESS = re.compile(r"lost\+found|\w+\.lock|\.store\.json\..*")
@@ -29,19 +29,12 @@ def _vital(damage: object) -> Damaged:
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class Header:
-    vm: Identity
-    # Secret, so that software in the guest cannot make two pages hash alike.
-    seed: int
-    format: int = FORMAT
-
-
 class Store:
     """One VM's history, which may not exist yet."""
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, keyring: Keyring | None = None) -> None:
         self.backend = backend
+        self.keyring = keyring
         self._header: Header | None = None
 
     def __str__(self) -> str:
@@ -50,28 +43,13 @@ class Store:
     def _read_header(self) -> Header | None:
         try:
             value = documents.read(self.backend, names.HEADER)
+            return None if value is None else Header.from_json(value, str(self))
         except OSError as error:
             raise StoreError(
                 f"cannot read the store {self}: {error.strerror}; check the path and its owner"
             ) from None
         except Damaged as error:
             raise _vital(error) from None
-        if value is None:
-            return None
-        found = value.get("format")
-        if type(found) is not int or not FORMAT <= found <= LATEST_FORMAT:
-            raise StoreError(
-                f"the store {self} has format {found!r:.20}, and this release knows only "
-                f"{FORMAT} to {LATEST_FORMAT}; upgrade ConSnap"
-            )
-        if needs := value.get("needs"):
-            raise StoreError(
-                f"the store {self} needs {needs!r:.80}, which this release lacks; upgrade ConSnap"
-            )
-        try:
-            return Header(Identity(**value["vm"]), int(value["seed"], 16) % 2**64, found)
-        except (KeyError, TypeError, ValueError):
-            raise _vital(f"{names.HEADER} is damaged") from None
 
     def exists(self) -> bool:
         self._header = self._header or self._read_header()
@@ -89,6 +67,34 @@ class Store:
         self.check_exists()
         assert self._header
         return self._header
+
+    @functools.cached_property
+    def cipher(self) -> Cipher | None:
+        """None for a clear store. Raises NoKey."""
+        header = self.header
+        try:
+            return header.unlock(self.keyring)
+        except Damaged as error:
+            raise _vital(error) from None
+
+    def _new_key(self) -> WrappingKey | None:
+        return self.keyring.for_new_stores() if self.keyring else None
+
+    def is_encrypted(self) -> bool:
+        """Or will be, once it is created. Raises NoKey."""
+        return bool(self.cipher if self.exists() else self._new_key())
+
+    def check_unconverted(self) -> None:
+        """For whoever has waited for a lock, while `key encrypt` may have had it."""
+        if self.header.seed != (self._read_header() or self.header).seed:
+            raise StoreError(f"the store {self} has just been encrypted; try again, with its key")
+
+    def rewrap(self, key: WrappingKey) -> None:
+        """Have another key open the store. No point is rewritten."""
+        assert self.cipher
+        header = self.header.wrapping(self.cipher.secret, key)
+        documents.write(self.backend, names.HEADER, header.to_json())
+        self._header = header
 
     def check_writable(self) -> None:
         """Raise if `consnap protect` could not have this store. Changes nothing."""
@@ -144,14 +150,14 @@ class Store:
 
     def create(self, vm: Identity) -> None:
         """For the holder of the writer's lock."""
-        with self.backend.lock(names.READERS_LOCK, shared=True, wait=True):
-            header = {"vm": dataclasses.asdict(vm), "seed": secrets.token_hex(8)}
-            documents.write(self.backend, names.HEADER, {"format": LATEST_FORMAT} | header)
+        with self.backend.lock(names.READERS_LOCK, shared=True, wait=True), self._hold(0):
+            header = Header.new(vm, LATEST_FORMAT, self._new_key())
+            documents.write(self.backend, names.HEADER, header.to_json())
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[History]:
         """Reclamation deletes nothing until the block ends. The writer is not held up."""
-        seed = self.header.seed
+        seed, cipher = self.header.seed, self.cipher
         with contextlib.ExitStack() as stack:
             try:
                 stack.enter_context(self.backend.lock(names.READERS_LOCK, shared=True, wait=True))
@@ -161,9 +167,27 @@ class Store:
                 if error.errno not in _NOT_WRITABLE or self.backend.exists(names.READERS_LOCK):
                     raise
             try:
-                history = History(self.backend, seed)
+                history = History(self.backend, seed, cipher)
             except Damaged as error:
                 raise _vital(error) from None
+            yield history
+
+    @contextlib.contextmanager
+    def _hold(self, point_id: int) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(self.backend.lock_number(names.HOLDS_LOCK, point_id))
+            except OSError as error:
+                if error.errno not in _NOT_WRITABLE:
+                    raise
+            yield
+
+    @contextlib.contextmanager
+    def holding(self, point_id: int) -> Iterator[History]:
+        """Keep one point, and let reclamation go on. It may move the point's data meanwhile."""
+        with self._hold(point_id):
+            with self.reading() as history:
+                history.point(point_id)
             yield history
 
     def size(self) -> int:

@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import time
 from typing import Self
 
 import numpy as np
-import xxhash
 
 from consnap_agent.errors import Damaged, ProtocolError
 from consnap_agent.machine import (
@@ -22,7 +22,7 @@ from consnap_agent.machine import (
     Shape,
     TooLarge,
 )
-from consnap_agent.store import appending, damage, documents, maps, names, records, reserve
+from consnap_agent.store import appending, damage, maps, names, records, reserve, shapes
 from consnap_agent.store.change_log import ChangeLog
 from consnap_agent.store.clock import HistoryClock
 from consnap_agent.store.encoding import Encoder
@@ -64,6 +64,8 @@ class Writer:
 
         store.check_writable()
         store.check_vm(vm)
+        # A key that is missing must show before anything is changed.
+        store.is_encrypted()
         self._backend.prepare()
         with contextlib.ExitStack() as resources:
             try:
@@ -73,15 +75,22 @@ class Writer:
             if not store.exists():
                 store.create(vm)
             store.check_vm(vm)
+            store.check_unconverted()
+            header, self._cipher = store.header, store.cipher
             self._encoder = Encoder(
-                self._backend, store.header.seed, store_format=store.header.format
+                self._backend, header.seed, store_format=header.format, cipher=self._cipher
             )
             self._clock = HistoryClock(self._backend)
-            self._journal = resources.enter_context(
-                contextlib.closing(appending.Journal(self._backend))
-            )
+            self._journal = resources.enter_context(contextlib.closing(self._new_journal()))
             self.recover()
             self._resources = resources.pop_all()
+
+    def _new_journal(self) -> appending.Journal:
+        return appending.Journal(self._backend, self._cipher)
+
+    @property
+    def is_encrypted(self) -> bool:
+        return bool(self._cipher)
 
     def __enter__(self) -> Self:
         return self
@@ -205,11 +214,7 @@ class Writer:
 
     def _reshape(self, shape: Shape) -> None:
         """Keep what is known of each region that is still there, even if resized."""
-        value = shape.to_json()
-        self._shape_key = xxhash.xxh3_64_intdigest(documents.encode(value))
-        if documents.bad_copies(self._backend, names.shape(self._shape_key)):
-            documents.write(self._backend, names.shape(self._shape_key), value)
-
+        self._shape_key = shapes.write(self._backend, shape, self._cipher)
         if self.shape and self.shape.regions == shape.regions:
             self.shape = shape
             return
@@ -285,11 +290,12 @@ class Writer:
         if len(changed):
             entries["unit"] = units[changed]
             is_large = quick and len(data) >= _BACKGROUND_SIZE
-            start = self._log.append_data(data, in_background=is_large) if data else 0
+            sealed = functools.partial(self._encoder.sealed, entries, data)
+            start = self._log.append_data(sealed, in_background=is_large) if data else 0
             positions = entries["position"] + start
             entries["position"] = np.where(entries["length"], positions, self._pending.start)
             self._change(entries)
-        return len(data), changed
+        return int(entries["length"].sum()), changed
 
     def put_zeroes(self, region: Region, runs: Indexes) -> None:
         start = self._first_unit(region, int(runs[:, 1].sum()))
@@ -334,9 +340,6 @@ class Writer:
         chain = [link for link in self._chain if records.MAX_HEIGHT > height <= link.height]
         base = chain[-1] if chain else None
         entries = self._map_since(base)
-        map_offset = self._log.append_map(point_id, entries)
-        self._log.sync()
-
         own = maps.select(entries, entries["position"] >= self._pending.start)
         data_bytes = int(maps.frames_of(own, self._pending.start)["length"].sum())
         disk_bytes = maps.covered_bytes(instant.shape, own, "disk")
@@ -351,19 +354,23 @@ class Writer:
             shape=self._shape_key,
             series=instant.epoch.series,
             disk_bytes=disk_bytes - max(self._pending.spared_bytes, 0),
-            stored_bytes=data_bytes + maps.stored_size(len(entries)) + records.SIZE,
+            stored_bytes=data_bytes + maps.stored_size(len(entries), self._cipher) + records.SIZE,
             ram_pages=maps.covered_bytes(instant.shape, own, "ram") // PAGE_SIZE,
             epoch=instant.epoch.number % 2**32,
             map_file=self._log.number,
-            map_offset=map_offset,
+            map_offset=0,
             map_count=len(entries),
             devices_size=len(instant.devices),
             pause_ms=instant.pause / MILLISECOND,
-            duration_ms=(time.monotonic_ns() - started) / MILLISECOND,
+            duration_ms=0,
             gap_ms=silence / MILLISECOND if silence > gap_after else 0,
             height=height,
             kind=kind,
         )
+        map_offset = self._log.write_map(point, entries, self._cipher)
+        self._log.sync()
+        duration_ms = (time.monotonic_ns() - started) / MILLISECOND
+        point = point._replace(map_offset=map_offset, duration_ms=duration_ms)
         # As the record has it, with its narrower floats.
         point = Point.of(point.to_record()[0])
         self._journal.append(point)

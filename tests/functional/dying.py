@@ -5,7 +5,9 @@ import signal
 import sys
 
 from consnap_agent.cli import main
+from consnap_agent.cli.progress_line import ProgressLine
 from consnap_agent.engines import cow, cow_fill, cow_stream
+from consnap_agent.keys import conversion
 from consnap_agent.restore import rewind
 from consnap_agent.restore.instant import filler, serving
 from consnap_agent.store import fills, intent, pins
@@ -25,6 +27,10 @@ STEPS = {
     "half-filled": (filler.Filler, "_pass_over", 2),
     "filled": (serving, "_conclude", 1),
     "forgotten": (cow_fill.FillChannel, "dismiss", 1),
+    # Of `key encrypt`
+    "half-encrypted": (ProgressLine, "show", 3),
+    "encrypted": (conversion, "_prepare_switch", 1),
+    "switching": (conversion, "_sync", 2),
 }
 
 if __name__ == "__main__":

@@ -15,12 +15,14 @@ from unittest import mock
 
 from consnap_agent import conf
 from consnap_agent.capture import Capturer
+from consnap_agent.copies import opening
 from consnap_agent.engines.base import Ability, Data, Patches, Zeroes
 from consnap_agent.engines.cow import CowEngine
 from consnap_agent.engines.stock import migration
 from consnap_agent.engines.stock.engine import StockEngine
 from consnap_agent.errors import CommandError
 from consnap_agent.flush import FlushController
+from consnap_agent.keys import key_file
 from consnap_agent.machine import Instant
 from consnap_agent.monitors.address import Address
 from consnap_agent.monitors.libvirt import LibvirtMonitor
@@ -65,8 +67,11 @@ def status(store, *arguments):
     return json.loads(consnap("status", "--store", store, "-f", "json", *arguments).stdout)
 
 
-def open_store(path):
-    return Store(FileBackend(str(path)))
+def open_store(path, keyring=None):
+    """With the key that the commands would use. It may be a copy."""
+    if not keyring and (name := os.environ.get(key_file.VARIABLE)):
+        keyring = key_file.KeyFile(Path(name))
+    return opening.open_store(str(path), "file", keyring)
 
 
 def newest_id(path):

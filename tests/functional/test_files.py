@@ -196,6 +196,9 @@ def test_appliances_are_bounded_replaced_and_ended(with_ext4, store, folder, app
     assert views[0].page(b"/")["files"][0]["name"] == "a"
     with pytest.raises(ConSnapError, match="the host has 1 points"):
         views[1].page(b"/")
+    # A download that has stalled keeps its own point from reclamation, and no other.
+    rig.consnap("reclaim", "--store", store, "--retain", "all:1ms")
+    assert [point["id"] for point in rig.points(store)] == [1, 3]
     assert size + sum(map(len, download)) == 8 * 2**20
 
     assert views[2].page(b"/", patience=0) is None

@@ -16,7 +16,7 @@ from consnap_agent.engines import cow_fill
 from consnap_agent.engines.cow import CowEngine
 from consnap_agent.errors import RewindFailed
 from consnap_agent.restore.instant.filler import Filler
-from consnap_agent.store import fills, maps
+from consnap_agent.store import fills, maps, pins
 from consnap_agent.store.pages import PageReader
 from tests.functional import oracle, rig
 from tests.functional.instant_rig import fill_state, late, loading
@@ -244,7 +244,7 @@ def test_an_interrupted_command_leaves_the_loading_to_the_background(busy_vm, st
     assert marked(busy_vm) == "past"
 
 
-def _only_in(store, point, other, region_name):
+def only_in(store, point, other, region_name):
     """The entries of one point's region on whose frames the other does not build."""
     with rig.open_store(store).reading() as history:
         span = next(
@@ -266,7 +266,7 @@ def test_a_damaged_point_stops_the_guest_and_the_status_has_the_way_out(
     vm.run("workload noise 4 | tr a b >/tmp/bulk")
     mark(vm, "present")
     vm.run("workload noise 4 | tr a b | tee /tmp/bulk | dd of=/dev/vda bs=1M seek=17 conv=fsync")
-    entries = _only_in(store, past, protect_once(vm, store)[0], region)
+    entries = only_in(store, past, protect_once(vm, store)[0], region)
     # Noise, which the guest leaves alone
     noise = entries[entries["length"] >= 4096]
     rig.flip_a_bit(store, hit := noise[len(noise) // 2])
@@ -295,7 +295,7 @@ def test_a_damaged_point_stops_the_guest_and_the_status_has_the_way_out(
 
 
 def test_a_damaged_cluster_is_an_io_error_and_never_the_old_bytes(busy_vm, store, past):
-    entries = _only_in(store, past, protect_once(busy_vm, store)[0], "disk0")
+    entries = only_in(store, past, protect_once(busy_vm, store)[0], "disk0")
     rig.flip_a_bit(store, entries[entries["length"] >= 4096][-1])
     with rig.Session(busy_vm, store) as session, loading(session, past) as finish:
         busy_vm.send("dd if=/dev/vda of=/dev/null bs=1M skip=16 count=5 iflag=direct")
@@ -333,7 +333,8 @@ def test_after_the_death_of_qemu_the_status_names_the_last_sound_point(busy_vm, 
     status = rig.status(store)
     assert status["state"] == "half_loaded"
     assert f"`consnap rewind` it to point {last}" in status["reason"]
-    rig.consnap(*instantly(busy_vm, store, last))
+    assert "to undo" not in rig.consnap(*instantly(busy_vm, store, last)).stdout
+    assert pins.MIXED_DISKS in rig.consnap("points", "--store", store, "-fjson").stdout
     busy_vm.qmp("cont")
     assert (marked(busy_vm), busy_vm.run("cat /tmp/note")) == ("past", "later")
     assert rig.status(store)["state"] == "stopped"

@@ -13,7 +13,7 @@ _PATIENCE = 1200
 
 
 @pytest.mark.timeout(_PATIENCE + 120)
-def test_disks_that_the_host_decrypts_are_refused(host):  # noqa: F811
+def test_disks_that_the_host_decrypts_need_an_encrypted_store(host):  # noqa: F811
     def inside(*command):
         chroot = ["chroot", "/mnt", "/usr/bin/env", "-C", ROOT, f"PATH={os.defpath}:/usr/sbin"]
         return host.run(shlex.join(map(str, [*chroot, *command])), _PATIENCE)

@@ -199,7 +199,8 @@ def test_reclaim_pin_and_status_as_a_user_sees_them(busy_vm, store):
     consnap("reclaim", *retention)
     assert ids(store) == list(reasons)
     freed = size - rig.status(store)["size_bytes"]
-    assert 0 <= freed < int(total.split("(")[1].split()[0]) + MIB
+    # If points came slowly, few go: their data stays as slack, and merged maps come on top.
+    assert -MIB < freed < int(total.split("(")[1].split()[0]) + MIB
 
     status = rig.status(store, *retention)
     assert sum(tier["points"] for tier in status["tiers"]) == status["points"] == len(reasons)

@@ -27,7 +27,7 @@ def restart_under_sanitizers():
     library = tempfile.mkdtemp(prefix="consnap-fuzz-") + "/library.so"
     flags = "-shared -fPIC -g -O1 -D_GNU_SOURCE -Wall -Wextra -Werror -pthread"
     flags += " -fsanitize=address,undefined -fno-sanitize-recover=all"
-    libraries = ["-l:libzstd.so.1", "-l:liblz4.so.1", "-l:libxxhash.so.0"]
+    libraries = ["-l:libzstd.so.1", "-l:liblz4.so.1", "-l:libxxhash.so.0", "-l:libcrypto.so.3"]
     sources = (ROOT / "consnap_agent/datapath/c").glob("*.c")
     subprocess.run(["gcc", *flags.split(), "-o", library, *sources, *libraries], check=True)
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()

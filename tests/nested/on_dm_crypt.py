@@ -10,8 +10,9 @@ from consnap_agent import conf
 from consnap_agent.engines import choice
 from consnap_agent.engines.stock.engine import StockEngine
 from consnap_agent.errors import Unsupported
+from consnap_agent.keys import key_file
 from consnap_agent.monitors.qmp import QmpMonitor
-from tests.functional import rig
+from tests.functional import markers, rig
 from tests.guest.vm import Disk, qemu_img, wait_for
 
 SECTORS = 2048
@@ -34,7 +35,7 @@ def device(node, path):
     return {"node_name": node, "driver": "host_device", "filename": str(path)}
 
 
-def test_disks_that_the_host_decrypts_are_never_stored(new_vm, folder, store):
+def test_disks_that_the_host_decrypts_are_never_stored_in_clear(new_vm, folder, store):
     plain, below = linear("plain", "/dev/vda", 0), linear("below", "/dev/vda", SECTORS)
     # As Nova opens an encrypted LVM disk
     options = ["--type=plain", "--cipher=aes-cbc-plain64", "--key-size=256", "--key-file=-"]
@@ -97,3 +98,13 @@ def test_disks_that_the_host_decrypts_are_never_stored(new_vm, folder, store):
         with pytest.raises(Unsupported, match=REFUSAL.format("plain")):
             session.epoch()
         assert session.writer.uncommitted_bytes == 0
+
+    with open(above, "r+b", buffering=0) as file:
+        file.write(secret := os.urandom(4096))
+        os.fsync(file.fileno())
+    key_file.create(folder / "key")
+    where = ["--store", folder / "encrypted", "--key-file", folder / "key"]
+    rig.consnap("protect", "--qmp", vm.qmp_path, *where, "--count", 1)
+    rig.consnap("export", *where, "latest", folder / "export")
+    assert markers.found([secret], markers.files_below(folder / "export"))
+    assert not markers.found([secret[:16]], markers.files_below(folder / "encrypted"))

@@ -9,6 +9,8 @@ from unittest import mock
 
 import numpy as np
 
+from consnap_agent.errors import NoKey
+from consnap_agent.keys.keyring import Keyring, WrappingKey
 from consnap_agent.machine import DEVICES, EpochId, Identity, Instant, Region, Shape
 from consnap_agent.reclaim import thinning
 from consnap_agent.store import appending, clock, records
@@ -150,8 +152,29 @@ class MemoryBackend(Backend):
     def is_locked(self, name):
         return bool(self._locks.get(name))
 
+    @contextlib.contextmanager
+    def lock_number(self, name, number):
+        with self.lock((name, number), shared=True):
+            yield
+
+    def locked_numbers(self, name):
+        return {key[1] for key, holders in self._locks.items() if holders and key[0] == name}
+
     def break_lock(self, name):
         del self._locks[name]
+
+
+class OneKey(Keyring):
+    def __init__(self):
+        self.key = WrappingKey.generate()
+
+    def unwrap(self, wrapped, context):
+        if wrapped.fingerprint != self.key.fingerprint:
+            raise NoKey("that is another key")
+        return self.key.unwrap(wrapped, context)
+
+    def for_new_stores(self):
+        return self.key
 
 
 class FakeVm:
@@ -277,15 +300,17 @@ def read_all(store):
 class StoreTest(unittest.TestCase):
     """A store with tiny files and tall chains, so that a few points meet every case."""
 
+    keyring = None
+
     def setUp(self):
         self.enterContext(small_scale())
         self.backend = MemoryBackend()
-        self.store = Store(self.backend)
+        self.store = Store(self.backend, self.keyring)
         self.vm = FakeVm()
         self.expected = {}
 
     def writer(self):
-        return Writer(Store(self.backend), VM, SEGMENT_SIZE)
+        return Writer(Store(self.backend, self.keyring), VM, SEGMENT_SIZE)
 
     def capture(self, writer, count=1, step=SECOND):
         for _ in range(count):

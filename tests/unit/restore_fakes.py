@@ -28,7 +28,7 @@ from nova_consnap.virt.watcher import Watcher
 from tests.unit.fakes import MemoryBackend
 
 OLD, NEW = ["old"] * 3, ["new"] * 3
-Point = collections.namedtuple("Point", "id kind parent disk")
+Point = collections.namedtuple("Point", "id kind parent disk clock", defaults=[0])
 _settings = functools.cache(conf.load)
 
 

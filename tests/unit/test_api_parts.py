@@ -34,7 +34,7 @@ class BodyTest(unittest.TestCase):
             (b"[" * 5000, "not valid JSON"),
             (b'{"policy": {"max_size": 1' + b"0" * 5000 + b"}}", "not valid JSON"),
             (b'{"policy": {"name": "a", "name": "b"}}', "twice"),
-            (b'{"policy": {}}', "any of name, interval"),
+            (b'{"policy": {}}', "any of .*name, interval"),
             (b'{"policy": {"name": " "}}', "policy.name: expected a name"),
             (b'{"policy": {"name": "a\\u0000"}}', "control character"),
             (b'{"policy": {"name": "\\ud800"}}', "control character"),

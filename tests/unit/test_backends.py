@@ -54,6 +54,14 @@ class FileBackendTest(Contract, unittest.TestCase):
     def setUp(self):
         self.backend = FileBackend(self.enterContext(tempfile.TemporaryDirectory()))
 
+    def test_locked_numbers(self):
+        self.assertEqual(self.backend.locked_numbers("l"), set())
+        with contextlib.ExitStack() as stack:
+            for number in (7, 0, 2**40, 8, 7):
+                stack.enter_context(self.backend.lock_number("l", number))
+            self.assertEqual(self.backend.locked_numbers("l"), {0, 7, 8, 2**40})
+        self.assertEqual(self.backend.locked_numbers("l"), set())
+
 
 class MemoryBackendTest(Contract, unittest.TestCase):
     def setUp(self):

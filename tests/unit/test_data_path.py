@@ -12,7 +12,16 @@ import numpy as np
 import zstandard
 
 from consnap_agent.datapath import choice
-from consnap_agent.datapath.base import IN_MEMORY, PLACE, Codecs, Outcome, Sources, Style
+from consnap_agent.datapath.base import (
+    IN_MEMORY,
+    PLACE,
+    SEAL_SIZE,
+    Codecs,
+    Outcome,
+    Seals,
+    Sources,
+    Style,
+)
 from consnap_agent.datapath.native import NativePath
 from consnap_agent.datapath.python import PythonPath
 from consnap_agent.doctor import data_path, findings
@@ -83,6 +92,31 @@ class DataPathTest(unittest.TestCase):
                     is_bad = reader.decode(frames, keys, results["hash"], SEED, found)
                     self.assertTrue((is_bad == ~has_frame).all())
                     self.assertTrue((found[has_frame] == new[has_frame]).all())
+
+    def test_a_seal_opens_only_whole_in_its_place_and_with_its_key(self):
+        rows, key, start = rows_of(self.chance, 12, 4096)[1:6], bytes(range(32)), (3 << 40) + 99
+        results, frames = first_version(self.native, rows)
+        lengths = results["length"] + SEAL_SIZE
+        positions = start + np.cumsum(lengths, dtype=np.int64) - lengths
+        for writer, reader in itertools.product(self.paths, self.paths):
+            sealed = writer.seal(memoryview(frames.memory), results["length"].copy(), start, key)
+
+            def bad(data=sealed, positions=positions, keys={3: key}, reader=reader):  # noqa: B006
+                places, found = in_memory(lengths, data).places, np.zeros_like(rows)
+                sources = Sources(places, bytes(data), Seals(positions, keys))
+                is_bad = reader.decode(sources, Sources.none(5), None, SEED, found)
+                self.assertTrue((found[~is_bad] == rows[~is_bad]).all())
+                return is_bad.tolist()
+
+            self.assertEqual(bad(), [False] * 5)
+            for wrong in ({3: key[::-1]}, {2: key, 4: key}, {}):
+                self.assertEqual(bad(keys=wrong), [True] * 5)
+            for shift in (1, 2**32):
+                self.assertEqual(bad(positions=positions + shift), [True] * 5)
+            for offset in (0, 7, int(lengths[0]) - 1):
+                changed = bytearray(sealed)
+                changed[offset] ^= 1
+                self.assertEqual(bad(changed), [True] + [False] * 4)
 
     def test_format_1_gets_plain_zstd_frames(self):
         rows = rows_of(self.chance, 24, 4096)

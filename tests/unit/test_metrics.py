@@ -5,6 +5,7 @@ import yaml
 
 from consnap_agent.units import HOUR, SECOND
 from nova_consnap.controller import following, metrics
+from nova_consnap.db.tables import policies
 from tests.unit.cloud_fakes import ALICE, ControllerTest
 
 ALERTS = Path(__file__).parents[2] / "etc/prometheus/consnap-alerts.yaml"
@@ -32,6 +33,7 @@ class MetricsTest(ControllerTest):
 
     def test_the_alert_rules_use_only_metrics_and_labels_that_exist(self):
         self.report(summary={"state": "blocked", "reason": "any"})
+        self.cloud.db.write(lambda db: db.execute(policies.update().values(copy_target="far")))
         samples = self.samples()
         (group,) = yaml.safe_load(ALERTS.read_text())["groups"]
         for rule in group["rules"]:

@@ -9,7 +9,7 @@ from nova_consnap.controller import following
 from nova_consnap.controller.nova import Nova
 from tests.unit.cloud_fakes import ALICE, RestoreTest
 
-SAFETY = {"id": 8, "kind": "safety", "parent": 5}
+SAFETY = {"id": 8, "kind": "safety", "name": "", "parent": 5}
 WHOLE = {"id": "s", "name": "n", "tenant_id": "p", "status": "ACTIVE", "locked": False}
 WHOLE |= {"OS-EXT-SRV-ATTR:host": "a", "OS-EXT-STS:task_state": None, "flavor": {}}
 WHOLE |= {"os-extended-volumes:volumes_attached": []}

@@ -7,6 +7,7 @@ from unittest import mock
 
 import numpy as np
 
+from consnap_agent.datapath.base import SEAL_SIZE
 from consnap_agent.errors import Damaged, InvalidValue, ProtocolError, StoreInUse, UnknownPoint
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.machine import EpochId, Instant
@@ -83,7 +84,9 @@ class DeltaTest(fakes.StoreTest):
         with self.writer() as writer:
             key, *deltas = [self.edit(writer, word) for word in range(6)]
         self.assertGreater(key["length"], 4096)
-        self.assertLess(max(delta["length"] for delta in deltas), 50)
+        self.assertLess(
+            max(delta["length"] for delta in deltas), 50 + SEAL_SIZE * bool(self.keyring)
+        )
         self.assertEqual({delta["key_position"] for delta in deltas}, {key["position"]})
         self.assert_holds(range(1, 7))
 
@@ -159,7 +162,7 @@ class PowerLossTest(fakes.StoreTest):
 
     def test_at_every_step_of_creating_a_store_and_capturing(self):
         for _ in self.each_crash(lambda: self.fill(9)):
-            self.store = Store(self.backend)
+            self.store = Store(self.backend, self.keyring)
             found = fakes.read_all(self.store) if self.store.exists() else {}
             committed = list(self.expected)
             self.expected[len(committed) + 1] = self.vm.contents()
@@ -199,7 +202,7 @@ class DamageTest(fakes.StoreTest):
 
         for name, harm in itertools.product(sorted(files), ("flip", "flip", "cut", "lose")):
             self.backend.files, self.vm, self.expected = copy.deepcopy((files, vm, expected))
-            self.store, data = Store(self.backend), self.backend.files[name].data
+            self.store, data = Store(self.backend, self.keyring), self.backend.files[name].data
             if not data:
                 continue
             if harm == "flip":

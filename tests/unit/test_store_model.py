@@ -55,10 +55,12 @@ def wanted(points, text):
 
 
 class StoreMachine(RuleBasedStateMachine):
+    keyring = None
+
     def __init__(self):
         super().__init__()
         self.backend, self.vm = fakes.MemoryBackend(), fakes.FakeVm()
-        self.store = Store(self.backend)
+        self.store = Store(self.backend, self.keyring)
         self.points, self.pinned = {}, set()
         self.writer = None
         self.crashes = random.Random(0)
@@ -138,6 +140,9 @@ class StoreMachine(RuleBasedStateMachine):
             pins.add(self.backend, point_id, pins.Pin())
         self.pinned ^= {point_id}
 
+    def held(self):
+        return self.pinned
+
     def keep_only(self, kept):
         for point in self.points.values():
             while point.parent and point.parent not in kept:
@@ -147,7 +152,7 @@ class StoreMachine(RuleBasedStateMachine):
     @precondition(lambda self: self.points)
     @rule(text=st.sampled_from(RETENTIONS), fuse=FUSES)
     def reclaim(self, text, fuse):
-        kept = wanted(self.points, text) | self.pinned
+        kept = wanted(self.points, text) | self.held()
         with self.losing_power(fuse):
             reclaimer.reclaim(self.store, Retention.parse(text))
             assert self.listed().keys() == kept
@@ -218,21 +223,25 @@ class StoreMachine(RuleBasedStateMachine):
         assert (report.problems, report.damaged_points) == (set(), [])
 
 
+def run_machine(machine, examples):
+    with fakes.small_scale():
+        run_state_machine_as_test(
+            machine,
+            settings=settings(
+                max_examples=examples,
+                stateful_step_count=30,
+                derandomize=True,
+                phases=[Phase.generate],
+                deadline=None,
+                database=None,
+                suppress_health_check=list(HealthCheck),
+            ),
+        )
+
+
 class StoreModelTest(unittest.TestCase):
     def test_the_store_matches_its_model(self):
-        with fakes.small_scale():
-            run_state_machine_as_test(
-                StoreMachine,
-                settings=settings(
-                    max_examples=150,
-                    stateful_step_count=30,
-                    derandomize=True,
-                    phases=[Phase.generate],
-                    deadline=None,
-                    database=None,
-                    suppress_health_check=list(HealthCheck),
-                ),
-            )
+        run_machine(StoreMachine, 150)
 
     def test_the_model_wants_what_the_manual_says(self):
         points = {n: ModelPoint(n * SECOND, 0, {}) for n in range(1, 21)}

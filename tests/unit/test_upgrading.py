@@ -62,8 +62,9 @@ class UpgradingTest(ControllerTest):
 
     def first_columns(self):
         with self.cloud.db.transaction() as db:
-            names = [*ROWS, "turns"]
-            return {name: db.execute(self.first.tables[name].select()).all() for name in names}
+            queries = {name: self.first.tables[name].select() for name in ROWS}
+            queries["turns"] = self.first.tables["turns"].select().filter_by(name="reclamation")
+            return {name: db.execute(query).all() for name, query in queries.items()}
 
     def test_the_database_upgrades_whole_and_to_the_schema_of_the_code(self):
         self.assertEqual(self.first_columns(), self.before)

@@ -10,7 +10,7 @@
 #define EXPORT __attribute__((visibility("default")))
 
 /* Raise it here and in native.py whenever a structure or an entry point changes. */
-EXPORT const uint32_t consnap_abi = 1;
+EXPORT const uint32_t consnap_abi = 2;
 
 /* What a thread takes on at a time */
 #define STEP_SIZE (128 * 1024)
@@ -97,9 +97,9 @@ static size_t xor_into(uint8_t *restrict data, const uint8_t *restrict other, si
 
 static bool read_key(Batch *batch, Scratch *scratch, uint32_t index, uint32_t stop)
 {
-    const uint8_t *frame = fetch(&batch->keys, &scratch->keys, index, stop);
+    const uint8_t *frame = fetch_opened(&batch->keys, &scratch->keys, index, stop);
 
-    return frame && frame_decode(scratch, frame, batch->keys.places[index].length, scratch->key,
+    return frame && frame_decode(scratch, frame, opened_length(&batch->keys, index), scratch->key,
                                  batch->unit_size);
 }
 
@@ -137,7 +137,7 @@ EXPORT int consnap_identify(Batch *batch)
 /* Returns the length of a delta that is worth its second read at a restore, or else 0. */
 static size_t encode_delta(Batch *batch, Scratch *scratch, uint32_t index, uint8_t *frame)
 {
-    size_t key_length = batch->keys.places[index].length, length = 0;
+    size_t key_length = opened_length(&batch->keys, index), length = 0;
 
     if (!key_length) {
         return 0;
@@ -210,11 +210,12 @@ EXPORT int consnap_encode(Batch *batch)
 
 static bool decode_row(Batch *batch, Scratch *scratch, uint32_t index, uint32_t stop)
 {
-    const uint8_t *frame = fetch(&batch->frames, &scratch->frames, index, stop);
+    const uint8_t *frame = fetch_opened(&batch->frames, &scratch->frames, index, stop);
     uint8_t *row = row_of(batch, index);
 
     if (!frame ||
-        !frame_decode(scratch, frame, batch->frames.places[index].length, row, batch->unit_size)) {
+        !frame_decode(scratch, frame, opened_length(&batch->frames, index), row,
+                      batch->unit_size)) {
         return false;
     }
     if (batch->keys.places[index].length) {
@@ -265,4 +266,23 @@ EXPORT int consnap_gather(Batch *batch)
         }
     }
     return batch->frames.error;
+}
+
+/* Seals frames that follow one another from `position`. One thread keeps up with several codecs. */
+EXPORT int consnap_seal(const uint8_t *frames, const uint32_t *lengths, uint32_t count,
+                        int64_t position, const uint8_t *key, const uint8_t *salts,
+                        uint8_t *sealed)
+{
+    Scratch *scratch = scratch_get();
+
+    for (uint32_t i = 0; i < count && scratch; i++) {
+        memcpy(sealed, salts + (size_t)i * SALT_SIZE, SALT_SIZE);
+        if (!frame_seal(&scratch->sealer, key, position, frames, lengths[i], sealed)) {
+            return EIO;
+        }
+        frames += lengths[i];
+        sealed += lengths[i] + SEAL_SIZE;
+        position += lengths[i] + SEAL_SIZE;
+    }
+    return scratch ? 0 : ENOMEM;
 }

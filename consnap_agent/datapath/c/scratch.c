@@ -12,6 +12,9 @@ static void scratch_free(void *opaque)
 
     ZSTD_freeCCtx(scratch->compressor);
     ZSTD_freeDCtx(scratch->decompressor);
+    gcm_free(&scratch->sealer);
+    gcm_free(&scratch->frames.gcm);
+    gcm_free(&scratch->keys.gcm);
     munmap(scratch, sizeof(*scratch));
 }
 

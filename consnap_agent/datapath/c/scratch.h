@@ -4,7 +4,7 @@
 
 #include <stdbool.h>
 
-#include "libraries.h"
+#include "seal.h"
 
 #define MAX_UNIT_SIZE (1 << 20)
 /* No frame is longer, whatever a damaged map may say. */
@@ -15,6 +15,9 @@ typedef struct {
     int fd;
     int64_t start, end;
     uint8_t bytes[MAX_FRAME_SIZE];
+    /* For sealed frames */
+    Gcm gcm;
+    uint8_t opened[MAX_FRAME_SIZE];
 } Window;
 
 /* Only the pages that are used become resident. */
@@ -25,6 +28,7 @@ typedef struct {
     unsigned misses;
     /* How often in a row LZ4 was not enough, and how many more units go to zstd without a try */
     unsigned lz4_failures, zstd_turns;
+    Gcm sealer;
     Window frames, keys;
     _Alignas(16) uint8_t key[MAX_UNIT_SIZE];
     _Alignas(16) uint8_t lines[MAX_UNIT_SIZE];

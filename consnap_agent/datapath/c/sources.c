@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <stdlib.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -106,4 +107,38 @@ const uint8_t *fetch(Sources *sources, Window *window, uint32_t index, uint32_t 
         fill(sources, window, index, stop);
     }
     return end <= window->end ? window->bytes + (place->offset - window->start) : NULL;
+}
+
+uint32_t opened_length(const Sources *sources, uint32_t index)
+{
+    uint32_t length = sources->places[index].length, seal = sources->positions ? SEAL_SIZE : 0;
+
+    return length > seal ? length - seal : 0;
+}
+
+static int compare_group(const void *group, const void *key)
+{
+    int64_t a = *(const int64_t *)group, b = ((const SealKey *)key)->group;
+
+    return (a > b) - (a < b);
+}
+
+const uint8_t *fetch_opened(Sources *sources, Window *window, uint32_t index, uint32_t stop)
+{
+    const uint8_t *stored = fetch(sources, window, index, stop);
+    uint32_t length = opened_length(sources, index);
+    int64_t position, group;
+    const SealKey *key;
+
+    if (!stored || !sources->positions) {
+        return stored;
+    }
+    position = sources->positions[index];
+    group = position >> NONCE_POSITION_BITS;
+    key = bsearch(&group, sources->seal_keys, sources->key_count, sizeof(*key), compare_group);
+    if (!key || !length ||
+        !frame_open(&window->gcm, key->bytes, position, stored, length, window->opened)) {
+        return NULL;
+    }
+    return window->opened;
 }

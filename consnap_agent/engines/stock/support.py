@@ -55,8 +55,8 @@ def _disk_obstacle(monitor: Monitor, unshared: Container[str]) -> str | None:
         if node["encrypted"] or "encryption-format" in details:
             name = next((d.region.name for d in found if d.node == node["node-name"]), node["file"])
             return (
-                f"disk '{name}' is encrypted, and would be stored in clear; detach it, or encrypt "
-                "inside the guest"
+                f"disk '{name}' is encrypted, and the stock engine would spool it in clear; use "
+                "the patched QEMU and an encrypted store, or detach it"
             )
     for disk in found:
         # Flash has no such property.

@@ -13,13 +13,12 @@ from consnap_agent.machine import Bytes, Indexes, Region, units_of_runs
 from consnap_agent.store import maps, pages, sparse
 from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.maps import Entries
-from consnap_agent.units import KIB, MIB
+from consnap_agent.units import KIB
 
 # The aligned stretch that is sent for one unit that the guest waits for
 _READ_AHEAD = 256 * KIB
 # The background pass looks up so many units at a time.
 _WINDOW = 2**14
-_BATCH = 2 * MIB - 4 * KIB
 # The background pass stays out of the way while the devices are loaded.
 _START_SECONDS = 0.05
 _DISK_SECONDS = 0.001
@@ -147,7 +146,7 @@ class Filler:
         if not len(units := units[~is_sent[units]]):
             return
         entries = self._send_zeroes(index, units)
-        count = max(_BATCH // region.unit_size, 1)
+        count = pages.batch_units(region.unit_size)
         while len(entries):
             batch, entries = entries[:count], entries[count:]
             own = self._reader.units(region, batch)

@@ -11,7 +11,8 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent import futures
 
-from consnap_agent import allocator, plugins
+from consnap_agent import allocator
+from consnap_agent.copies import opening
 from consnap_agent.engines.cow_fill import Ending, FillChannel, Outcome
 from consnap_agent.errors import Cause, ConSnapError, Damaged, MonitorError, RewindFailed, Stuck
 from consnap_agent.restore.instant import standing
@@ -40,9 +41,8 @@ def _serve(
     channel: FillChannel,
     disk_names: Mapping[str, str],
     show: Show,
-    is_recorded: bool = True,
+    is_for_clone: bool = False,
     must_end: Callable[[], bool] = bool,
-    loads_disks: bool = True,
 ) -> Ending:
     backend, due = reader.history.backend, 0.0
     total = Status.read(backend, name).total
@@ -54,15 +54,21 @@ def _serve(
         if channel.is_greeted and time.monotonic() >= due:
             due, total = time.monotonic() + _REPORT_SECONDS, max(total, channel.absent_bytes)
             show(status := Status(channel.absent_bytes, total, trouble=filler.trouble))
-            if is_recorded:
+            if not is_for_clone:
                 status.write(backend, name)
 
-    filler = Filler(reader, channel, disk_names, loads_disks)
-    ending = filler.run(attend)
-    if is_recorded and len(positions := maps.join(filler.damaged)["position"]):
-        with contextlib.suppress(OSError):
-            damage.report(backend, positions)
-    return dataclasses.replace(ending, is_damage=bool(filler.damaged))
+    filler = Filler(reader, channel, disk_names, loads_disks=not is_for_clone)
+    with contextlib.closing(channel):
+        try:
+            ending = dataclasses.replace(filler.run(attend), is_damage=bool(filler.damaged))
+        except MonitorError:
+            raise _death(reader.history, name) from None
+        if not is_for_clone:
+            if len(positions := maps.join(filler.damaged)["position"]):
+                with contextlib.suppress(OSError):
+                    damage.report(backend, positions)
+            _conclude(reader.history, name, channel, ending)
+    return ending
 
 
 def _conclude(history: History, name: int, channel: FillChannel, ending: Ending) -> None:
@@ -121,12 +127,7 @@ def take_over(store: Store, fill: Fill, show: Show = lambda status: None) -> boo
                 raise Stuck(reason, "the point is damaged", Cause.DAMAGED) from None
             if not (channel := FillChannel.connect(fill.name, fill.user)):
                 raise _death(history, fill.name)
-            stack.callback(channel.close)
-            try:
-                ending = _serve(reader, fill.name, channel, fill.disk_names, show)
-            except MonitorError:
-                raise _death(history, fill.name) from None
-            _conclude(history, fill.name, channel, ending)
+            ending = _serve(reader, fill.name, channel, fill.disk_names, show)
             _check(fill, ending)
             return ending.outcome == Outcome.COMPLETE
     return True
@@ -136,14 +137,17 @@ def hand_over(store: Store, backend_name: str, name: int) -> subprocess.Popen[by
     """Start a process that takes the fill over, and that outlives this one."""
     job = json.dumps([backend_name, store.backend.location, name])
     quiet = subprocess.DEVNULL
-    return subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__, job],
-        stdin=quiet,
-        stdout=quiet,
-        stderr=quiet,
-        start_new_session=True,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
-    )
+    with open(os.memfd_create("key"), "w+") as secret:
+        secret.write(opening.secret_of(store))
+        secret.seek(0)
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, job],
+            stdin=secret,
+            stdout=quiet,
+            stderr=quiet,
+            start_new_session=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+        )
 
 
 class Server:
@@ -155,13 +159,12 @@ class Server:
         disk_names: Mapping[str, str] | None = None,
         show: Show = lambda status: None,
         *,
-        is_recorded: bool = True,
-        loads_disks: bool = True,
+        is_for_clone: bool = False,
     ) -> None:
-        """Unless it `is_recorded`, the store is only read, and nobody can take over."""
+        """A clone's fill has no record in the store, and loads of the disks only what is used."""
         self.name, self.reader = fills.new_name(), reader
         self.disk_names = dict(disk_names or {})
-        self._show, self._is_recorded, self._loads_disks = show, is_recorded, loads_disks
+        self._show, self._is_for_clone = show, is_for_clone
         self._must_end = threading.Event()
         self._ending: futures.Future[Ending] = futures.Future()
 
@@ -173,29 +176,14 @@ class Server:
         while not (channel := FillChannel.connect(self.name)):
             if self._must_end.wait(_CONNECT_SECONDS):
                 raise _GivenUp
-        with contextlib.closing(channel):
-            try:
-                ending = _serve(
-                    self.reader,
-                    self.name,
-                    channel,
-                    self.disk_names,
-                    self._show,
-                    self._is_recorded,
-                    self._must_end.is_set,
-                    self._loads_disks,
-                )
-            except MonitorError:
-                raise _death(self.reader.history, self.name) from None
-            if self._is_recorded:
-                _conclude(self.reader.history, self.name, channel, ending)
-            return ending
+        how = self.disk_names, self._show, self._is_for_clone, self._must_end.is_set
+        return _serve(self.reader, self.name, channel, *how)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         backend = self.reader.history.backend
         with contextlib.ExitStack() as stack:
-            if self._is_recorded:
+            if not self._is_for_clone:
                 stack.enter_context(fills.serving(backend, self.name))
                 stack.callback(self._tidy_up)
             stack.callback(sys.setswitchinterval, sys.getswitchinterval())
@@ -239,7 +227,7 @@ def surviving_interrupts(store: Store, backend_name: str, name: int) -> Iterator
 def _main() -> None:
     allocator.keep_batches_resident()
     backend_name, location, name = json.loads(sys.argv[1])
-    store = Store(plugins.load("store_backend", backend_name)(location))
+    store = opening.reopen(location, backend_name, sys.stdin.read())
     # The status tells of a failure.
     with contextlib.suppress(ConSnapError):
         if fill := fills.read(store.backend, name):

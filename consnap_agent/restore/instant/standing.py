@@ -37,10 +37,8 @@ def forget(backend: Backend, fill: Fill) -> None:
 
 
 def describe_progress(status: Status) -> str:
-    done = max(status.total - status.left, 0)
-    share = 100 * done // max(status.total, 1)
     waiting = f"; waiting for the store: {status.trouble}" if status.trouble else ""
-    return f"{share}%, {format_size(done)} of {format_size(status.total)}{waiting}"
+    return f"{status.per_cent}%, {format_size(status.done)} of {format_size(status.total)}{waiting}"
 
 
 def _last_point(history: History, fill: Fill) -> int:

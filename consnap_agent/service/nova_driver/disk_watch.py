@@ -8,7 +8,7 @@ from consnap_agent.errors import ConSnapError
 from consnap_agent.service.messages import Disks
 from consnap_agent.service.nova_driver.guard_orders import GuardOrder, Word
 from consnap_agent.service.restore_record import Contents, RestoreRecord
-from consnap_agent.store import fills, intent
+from consnap_agent.store import fills, intent, pins
 from consnap_agent.store.records import Kind, Point
 from consnap_agent.store.store import Store
 
@@ -35,10 +35,16 @@ class DiskWatch:
 
     def safety_point(self) -> int | None:
         """Return the point that has the disks as they last were before a restore wrote to them."""
+        if self._contents.get("was_mixed"):
+            return None
         if own := self.new_points(Kind.SAFETY):
             return own[0].id
         earlier = intent.read(self._store.backend)
         return earlier.safety if earlier else None
+
+    def name_mixed_safety_points(self) -> None:
+        for point in self.new_points(Kind.SAFETY) if self._contents.get("was_mixed") else ():
+            pins.add(self._store.backend, point.id, pins.of_mixed_disks(point))
 
     def _is_own(self, plan: intent.Intent) -> bool:
         return self._contents["after"] is not None and plan.safety > self._contents["after"]
@@ -123,4 +129,6 @@ class DiskWatch:
             if "home" not in self._order:
                 intent.write(backend, dataclasses.replace(plan, target=self._order["point"]))
         elif not self.new_points(Kind.SAFETY):
+            # Otherwise the guard may be this restore's own, from a try that wrote nothing.
+            self._contents.setdefault("was_mixed", "guard" not in self._contents)
             self.suspect()

@@ -27,6 +27,7 @@ class Filling:
         self._running = contextlib.ExitStack()
         self._server: Server | None = None
         self._status = Status()
+        self._is_stuck = False
 
     def _show(self, status: Status) -> None:
         """The guest waits for the thread that calls this, so another one writes it down."""
@@ -65,6 +66,7 @@ class Filling:
             raise MonitorError(
                 "the server has stopped before all of the point was loaded", cause=Cause.OTHER
             ) from None
+        self._is_stuck = True
         if isinstance(error, Stuck):
             raise RewindFailed(
                 f"the server is paused: {error.failure}", cause=error.cause
@@ -76,9 +78,12 @@ class Filling:
             serving.take_over(self._store, fill, self._show)
 
     def settle(self) -> None:
-        """See a fill to its end whose load was cut short, so that the disks' state is known."""
+        """See a fill to its end whose load was cut short, so that the disks' state is known.
+
+        If it is stuck, that is raised once.
+        """
         self.close()
-        if self.has_begun:
+        if self.has_begun and not self._is_stuck:
             try:
                 self._take_over()
             except ConSnapError as error:
@@ -97,8 +102,7 @@ class Filling:
 
     def _report(self, is_over: Callable[[float], bool]) -> None:
         while not is_over(_REPORT_SECONDS):
-            done = max(self._status.total - self._status.left, 0)
-            self._contents["state"]["loaded"] = min(100 * done // max(self._status.total, 1), 99)
+            self._contents["state"]["loaded"] = min(self._status.per_cent, 99)
             with contextlib.suppress(OSError):
                 self._record.write(self._contents)
 

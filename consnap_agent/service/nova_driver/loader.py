@@ -37,7 +37,8 @@ class Loader:
         self._setup, self._order, self._watch = setup, order, watch
         self._address = Address("libvirt", order["server_id"])
         self._store_name = order.get("home", order["store"])
-        self._store, source = map(setup.pool.store, (self._store_name, order["store"]))
+        self._store = setup.pool.store(self._store_name, order.get("key", ""))
+        source = setup.pool.store(order["store"])
         source = setup.pool.scratch(order["id"]) if order.get("is_remote") else source
         self.notice = fill_notice.FillNotice(Path(setup.handover_dir), order["server_id"])
         self.filling = Filling(record, contents, source, self.notice)
@@ -47,7 +48,11 @@ class Loader:
         unshared = list(self._order.get("volumes", {}).values())
         if self._order["in_place"] and (label := self._setup.pool.label(self._store_name)):
             unshared = label["details"].get("unshared", [])
-        return dataclasses.replace(self._setup.settings(), unshared=tuple(unshared))
+        # In place, the safety point takes the disks as they are.
+        is_safe = not self._order["in_place"] or self._store.is_encrypted()
+        return dataclasses.replace(
+            self._setup.settings(), unshared=tuple(unshared), allows_encrypted_disks=is_safe
+        )
 
     def is_instant(self) -> bool:
         is_wanted = self._order.get("instant", False)

@@ -25,6 +25,7 @@ from consnap_agent.service import refusals
 from consnap_agent.service.children import Setup
 from consnap_agent.service.messages import Loan, Ticket
 from consnap_agent.service.transfer import channel, contents
+from consnap_agent.store.store import Store
 
 LOG = logging.getLogger("consnap.lender")
 
@@ -122,8 +123,7 @@ class Lender:
                         plain.close()
 
 
-def _pieces(setup: Setup, loan: Loan) -> Iterator[bytes]:
-    store = setup.pool.store(loan["store"])
+def _pieces(store: Store, loan: Loan) -> Iterator[bytes]:
     with store.reading() as history:
         point = history.point(loan["point"])
         with export.naming_damage(point):
@@ -139,8 +139,8 @@ def _main() -> None:
     lines = Lines(sys.stdin.fileno(), sys.stdout.fileno())
     try:
         # Reading keeps reclamation off the point, between two tries too.
-        with setup.pool.store(loan["store"]).reading():
-            lender = Lender(setup, lambda: _pieces(setup, loan))
+        with (store := setup.pool.source(loan["store"], loan.get("copy"))).reading():
+            lender = Lender(setup, lambda: _pieces(store, loan))
             lines.send(ticket=lender.ticket)
             lender.serve()
     except (ConSnapError, OSError) as error:

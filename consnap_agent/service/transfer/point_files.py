@@ -22,7 +22,8 @@ def is_possible() -> bool:
 
 
 def view(setup: Setup, request: FileRequest) -> View:
-    store, folder = setup.pool.store(request["store"]), Path(setup.state_dir, "files")
+    store = setup.pool.source(request["store"], request.get("copy"))
+    folder = Path(setup.state_dir, "files")
     if not store.exists():
         raise UnknownPoint("the protection has no points yet")
     with store.reading() as history:

@@ -1,0 +1,1 @@
+"""A cloud's copies, on a compute node: making them, and reading them."""

@@ -1,0 +1,1 @@
+"""The keys of a cloud's stores, on a compute node."""
