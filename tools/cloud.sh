@@ -5,7 +5,7 @@ set -euo pipefail
 usage() {
     cat >&2 <<END
 Usage: cloud.sh up               start a new cloud, installing what it needs
-       cloud.sh up --ceph        the same with Cinder and Barbican, and all images and disks in Ceph
+       cloud.sh up --ceph        the same with Cinder, Barbican, S3 and Swift, and all disks in Ceph
        cloud.sh down             end the cloud and remove its state
        cloud.sh run COMMAND...   run a command inside, such as: openstack server list
        cloud.sh start NAME...    start services, and wait until they answer
@@ -53,6 +53,8 @@ PATH=$PATH:/usr/sbin:/sbin
 . "$PARTS/glance.sh"
 # shellcheck source=tools/cloud/ceph.sh
 . "$PARTS/ceph.sh"
+# shellcheck source=tools/cloud/radosgw.sh
+. "$PARTS/radosgw.sh"
 # shellcheck source=tools/cloud/cinder.sh
 . "$PARTS/cinder.sh"
 # shellcheck source=tools/cloud/barbican.sh
@@ -156,10 +158,14 @@ boot() {
     done
     if has_ceph; then
         echo "Starting Ceph" >&2
-        cinder=(cinder-api cinder-scheduler cinder-volume barbican)
+        cinder=(cinder-api cinder-scheduler cinder-volume barbican radosgw)
         configure_barbican
         configure_ceph
-        start_ceph &
+        configure_radosgw
+        {
+            start_ceph
+            make_radosgw_pools
+        } &
         ceph_job=$!
     fi
 
@@ -197,6 +203,7 @@ boot() {
     launch horizon
     consnap_start
     await horizon "${cinder[@]}"
+    ! has_ceph || fill_radosgw
 }
 
 down() {

@@ -22,7 +22,7 @@ options() {
 mode=${1:-}
 generate etc/consnap.conf.sample options consnap
 generate etc/consnap-agent.conf.sample options consnap.agent
-generate etc/consnap-controller.conf.sample options consnap.controller
+generate etc/consnap-controller.conf.sample options consnap.controller consnap.targets
 generate etc/nova.conf.sample options consnap.driver
 generate etc/policy.yaml.sample oslopolicy-sample-generator --namespace consnap
 generate docs/openapi.json python -m nova_consnap.api.openapi

@@ -90,6 +90,28 @@ groups:
           summary: Pool {{ $labels.pool }} has {{ $value | humanizePercentage }} free.
           remedy: Add space, or delete protections. A full pool takes no new points.
 
+      - alert: ConSnapCopyBehind
+        expr: >-
+          max by (protection, project) (consnap_copy_lag_seconds)
+          and on (protection) consnap_protection_trouble{cause=~"copy_behind|copy_failed"}
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: >-
+            The copy of protection {{ $labels.protection }} has failed or is late, and lacks the last
+            {{ $value | humanizeDuration }}.
+          remedy: "`openstack consnap protection show` gives an operator the copy's error."
+
+      - alert: ConSnapKeyMissing
+        expr: count(consnap_protection_trouble{cause="no_key"})
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: Some protections take no points, for their hosts cannot get their keys.
+          remedy: Check the key manager, and the controllers' logs.
+
       - alert: ConSnapAgentDown
         expr: max by (host) (consnap_agent_up) == 0
         for: 5m

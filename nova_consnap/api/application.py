@@ -110,7 +110,10 @@ class Application:
         )
         call = Call(request, context, query, body, allows, self._controller)
         result = route.handler(call, **arguments)
-        return result if isinstance(result, Response) else _json(result, route.status)
+        if isinstance(result, Response):
+            return result
+        version = microversions.negotiate(request)
+        return _json(microversions.as_of(version, result, route.reply or {}), route.status)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         request, request_id = Request(environ), generate_request_id()

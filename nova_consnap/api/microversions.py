@@ -6,6 +6,8 @@ import microversion_parse
 from werkzeug import Request
 from werkzeug.exceptions import BadRequest, NotAcceptable
 
+from nova_consnap.api.schemas.common import SINCE_KEY, Schema
+
 SERVICE_TYPE = "continuous-protection"
 HEADER = "OpenStack-API-Version"
 # 1.0: the first
@@ -14,6 +16,8 @@ VERSIONS = ["1.0"]
 VERSIONS += ["1.1"]
 # Restores can be instant, and a point's files can be listed and downloaded.
 VERSIONS += ["1.2"]
+# Policies name a target for copies, and histories tell of their encryption and their copies.
+VERSIONS += ["1.3"]
 
 
 def negotiate(request: Request) -> str:
@@ -41,4 +45,20 @@ def document(request: Request) -> dict[str, Any]:
         "min_version": VERSIONS[0],
         "max_version": VERSIONS[-1],
         "links": [{"rel": "self", "href": f"{request.root_url}v1"}],
+    }
+
+
+def as_of(version: str, value: Any, schema: Schema) -> Any:
+    """Return a reply without the fields that later versions have brought."""
+    if version == VERSIONS[-1]:
+        return value
+    if isinstance(value, list):
+        return [as_of(version, item, schema.get("items", {})) for item in value]
+    if not isinstance(value, dict):
+        return value
+    known, fields = VERSIONS[: VERSIONS.index(version) + 1], schema.get("properties", {})
+    return {
+        name: as_of(version, item, fields.get(name, {}))
+        for name, item in value.items()
+        if fields.get(name, {}).get(SINCE_KEY, version) in known
     }

@@ -12,12 +12,12 @@ from nova_consnap.api.handlers import (
     reclamations,
     restores,
     services,
+    targets,
 )
 
+_OF_TENANTS = policies, targets, protections, points, files, restores, quotas
 ROUTES = [
-    route
-    for module in (policies, protections, points, files, restores, quotas, services, reclamations)
-    for route in module.resource.routes
+    route for module in (*_OF_TENANTS, services, reclamations) for route in module.resource.routes
 ]
 
 

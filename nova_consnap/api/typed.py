@@ -40,6 +40,7 @@ def policy(values: Mapping[str, Any]) -> dict[str, Any]:
     readers: dict[str, Callable[[Any], object]] = {
         "name": lambda text: name("name", text),
         "interval": interval,
+        "copy_target": lambda text: name("copy_target", text or "").lower() or None,
         "retention": lambda text: str(Retention.parse(text)),
         "max_size": lambda value: _bytes("max_size", value, units.parse_size, "1MB", "1000TB"),
         "io_limit": lambda value: (

@@ -8,9 +8,9 @@ from oslo_db import options as db_options
 from oslo_log import log
 
 from consnap_agent import config_files
-from nova_consnap.conf import api, controller, nova, quota, reclamation
+from nova_consnap.conf import api, controller, copies, encryption, nova, quota, reclamation
 
-_MODULES = (api, controller, nova, quota, reclamation)
+_MODULES = (api, controller, copies, encryption, nova, quota, reclamation)
 
 
 def create() -> cfg.ConfigOpts:

@@ -6,7 +6,7 @@ that differs from the database's has the assignments sent again.
 
 import functools
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import sqlalchemy as sa
 from oslo_log import log
@@ -15,6 +15,8 @@ from consnap_agent.service import messages
 from consnap_agent.service.messages import Assignment, Policy
 from consnap_agent.service.refusals import Unavailable
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.copies.places import NO_POOL
+from nova_consnap.controller.keys import keeping
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import policies, protections, services, stores
 
@@ -35,6 +37,7 @@ def policy_of(row: Row) -> Policy:
         retention=row.retention,
         io_limit=row.io_limit,
         max_size=row.max_size,
+        copy_target=row.copy_target,
     )
 
 
@@ -53,6 +56,9 @@ def _settle_stores(db: sa.Connection, host: str) -> None:
         .where(protections.c.host == host, stores.c.pool_id != services.c.pool_id)
     )
     for old, protection_id, number, pool_id in db.execute(misplaced).all():
+        homeless = stores.update().filter_by(name=old, pool_id=NO_POOL)
+        if db.execute(homeless.values(pool_id=pool_id)).rowcount:
+            continue
         new = messages.store_name(protection_id, number + 1)
         move = protections.update().filter_by(id=protection_id, store=old, host=host)
         if db.execute(move.values(store=new, generation=protections.c.generation + 1)).rowcount:
@@ -60,16 +66,14 @@ def _settle_stores(db: sa.Connection, host: str) -> None:
             open_store(db, protection_id, number + 1, pool_id)
 
 
-def for_host(db: sa.Connection, host: str) -> list[Assignment]:
-    _settle_stores(db, host)
-    rows = db.execute(protections.select().filter_by(host=host)).all()
+def of(db: sa.Connection, rows: Sequence[Row]) -> list[Assignment]:
     used = policies.select().where(policies.c.id.in_({row.policy_id for row in rows}))
     by_id = {row.id: policy_of(row) for row in db.execute(used)}
-    return [
+    found = [
         Assignment(
             protection_id=row.id,
             generation=row.generation,
-            host=host,
+            host=row.host or "",
             store=row.store,
             project_id=row.project_id,
             server_id=row.server_id,
@@ -82,6 +86,15 @@ def for_host(db: sa.Connection, host: str) -> list[Assignment]:
         )
         for row in rows
     ]
+    for row, assignment in zip(rows, found, strict=True):
+        if key := keeping.name_of(db, row.key_fingerprint):
+            assignment["key"] = key
+    return found
+
+
+def for_host(db: sa.Connection, host: str) -> list[Assignment]:
+    _settle_stores(db, host)
+    return of(db, db.execute(protections.select().filter_by(host=host)).all())
 
 
 def push(cloud: Cloud, hosts: Iterable[str | None]) -> None:

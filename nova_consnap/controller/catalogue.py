@@ -7,9 +7,11 @@ from collections.abc import Iterator
 
 import sqlalchemy as sa
 
+from consnap_agent.service import messages
 from consnap_agent.service.messages import Assignment, Extent, Policy
 from consnap_agent.service.refusals import Refusal
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.keys import keeping
 from nova_consnap.controller.policies import PUBLIC
 from nova_consnap.db.tables import policies, protections, services, stores
 
@@ -22,6 +24,7 @@ class _Found:
     pool_id: str
     label: Assignment
     extent: Extent
+    key: str | None
 
 
 @dataclasses.dataclass
@@ -38,7 +41,8 @@ def _survey(cloud: Cloud, pool_id: str, host: str, outcome: Outcome) -> Iterator
         for entry in page:
             name = query["after"] = entry["store"]
             if entry.get("label"):
-                yield _Found(int(name.rpartition(".")[2]), pool_id, entry["label"], entry["extent"])
+                number = int(name.rpartition(".")[2])
+                yield _Found(number, pool_id, entry["label"], entry["extent"], entry.get("key"))
             else:
                 outcome.problems.append(
                     f"{name} on {host}: {entry.get('error', 'it has no label')}"
@@ -56,7 +60,9 @@ def _add_policy(db: sa.Connection, policy: Policy) -> None:
     db.execute(policies.insert().values(values))
 
 
-def _add_protection(db: sa.Connection, label: Assignment, outcome: Outcome) -> bool:
+def add_protection(db: sa.Connection, label: Assignment, policy: Policy, outcome: Outcome) -> bool:
+    """With its policy, and without its stores. Return whether it is there now."""
+    _add_policy(db, policy)
     if db.execute(protections.select().filter_by(id=label["protection_id"])).first():
         return True
     if db.execute(protections.select().filter_by(held_server_id=label["server_id"])).first():
@@ -67,6 +73,7 @@ def _add_protection(db: sa.Connection, label: Assignment, outcome: Outcome) -> b
         return False
     values = {name: value for name, value in label.items() if name in protections.c}
     values |= {"id": label["protection_id"], "policy_id": label["policy"]["id"]}
+    values["key_fingerprint"] = messages.fingerprint_of(label) or None
     # Nova is asked where the server is, and until then no host has it.
     values |= {"host": None, "check_at": time.time_ns(), "server_deleted": False}
     db.execute(protections.insert().values(held_server_id=label["server_id"], **values))
@@ -76,15 +83,17 @@ def _add_protection(db: sa.Connection, label: Assignment, outcome: Outcome) -> b
 
 def _add(db: sa.Connection, found: list[_Found], policy: Policy, outcome: Outcome) -> None:
     latest, now = max(found, key=lambda store: store.number), time.time_ns()
-    _add_policy(db, policy)
-    if not _add_protection(db, latest.label, outcome):
+    if not add_protection(db, latest.label, policy, outcome):
         return
     protection_id = latest.label["protection_id"]
     current = db.scalar(sa.select(protections.c.store).filter_by(id=protection_id))
     for store in found:
         name = store.label["store"]
+        if "key" in store.label:
+            keeping.learn(db, protection_id, store.label["key"])
         if not db.execute(stores.select().filter_by(name=name)).first():
             place = {"name": name, "number": store.number, "pool_id": store.pool_id}
+            place["key_fingerprint"] = store.key
             times = {"reclaimed_at": now, "closed_at": None if name == current else now}
             db.execute(
                 stores.insert().values(

@@ -22,6 +22,7 @@ class Volume:
     # The properties of the image that it was made from
     image: dict[str, str]
     is_multiattach: bool = False
+    is_encrypted: bool = False
 
     @classmethod
     def read(cls, value: dict[str, Any]) -> Self:
@@ -33,6 +34,7 @@ class Volume:
             metadata=value["metadata"],
             image=value.get("volume_image_metadata", {}),
             is_multiattach=value["multiattach"],
+            is_encrypted=value.get("encrypted", False),
         )
 
 

@@ -1,6 +1,7 @@
 """What each part of the controller works with."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import oslo_messaging
@@ -9,6 +10,8 @@ from oslo_context.context import RequestContext
 from oslo_log import log
 
 from consnap_agent.service import messages, rpc
+from nova_consnap.conf import copies
+from nova_consnap.controller.keys.manager import KeyManager
 from nova_consnap.controller.nova import Nova
 from nova_consnap.db.database import Database
 
@@ -34,6 +37,14 @@ class Cloud:
         )
         agents = rpc.Client(transport, messages.AGENT_TOPIC, "the compute node", AGENT_SECONDS)
         return cls(conf, Database(conf), agents, Nova(conf), notifier)
+
+    @functools.cached_property
+    def key_manager(self) -> KeyManager:
+        return KeyManager(self.conf)
+
+    @functools.cached_property
+    def targets(self) -> dict[str, copies.Target]:
+        return copies.targets(self.conf)
 
     def notify(self, context: RequestContext | None, event: str, payload: dict[str, Any]) -> None:
         send = self.notifier.error if event.endswith(".error") else self.notifier.info

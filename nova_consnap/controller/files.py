@@ -10,17 +10,18 @@ from consnap_agent.errors import Cause
 from consnap_agent.service import rpc
 from consnap_agent.service.messages import FileRequest
 from consnap_agent.service.refusals import Conflict, Invalid, NotFound
-from nova_consnap.controller import scope
+from nova_consnap.controller import point_ids, scope
 from nova_consnap.controller.cloud import Cloud
-from nova_consnap.controller.histories import History
-from nova_consnap.controller.scope import Document, Row
+from nova_consnap.controller.copies.places import InCopy
+from nova_consnap.controller.histories import History, Source
+from nova_consnap.controller.scope import Document
 from nova_consnap.db.tables import services
 
 # Two calls fit into the time that the API waits.
 _AGENT_SECONDS = 14
 
 
-def _host(history: History, store: Row) -> str:
+def _host(history: History, store: Source) -> str:
     """A project keeps to one host of a pool, which so knows all its appliances there."""
     query = sa.select(services.c.host, services.c.abilities)
     hosts = history.hosts(store)
@@ -42,12 +43,15 @@ def _host(history: History, store: Row) -> str:
 
 class _Path:
     def __init__(self, history: History, point_id: int, path: str) -> None:
-        store, point = history.locate(point_id)
+        _, point = point_ids.split(point_id)
+        store = history.point(point_id)[0] if history.copies else history.locate(point_id)[0]
         self._agents, self._host = history.cloud.agents, _host(history, store)
         self._point_id = point_id
         self._request = FileRequest(
             store=store.name, point=point, project_id=history.protection.project_id, path=path
         )
+        if isinstance(store, InCopy):
+            self._request["copy"] = store.copy
 
     def ask(self, method: str, **arguments: object) -> Document | None:
         arguments["request"] = self._request

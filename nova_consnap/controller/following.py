@@ -56,7 +56,9 @@ def doubt_the_unwatched(cloud: Cloud) -> None:
 def follow(cloud: Cloud, row: Row) -> Server | None:
     """Bring a protection into line with Nova, and return its server unless that is deleted."""
     wanted: dict[str, object] = {"server_deleted": True, "host": None}
-    if server := cloud.nova.server(row.server_id):
+    # A history that was adopted without its server holds its own id, and has no say over that one.
+    is_detached = row.held_server_id == row.id
+    if server := None if is_detached else cloud.nova.server(row.server_id):
         details = row.details
         # If it has just been deleted, its agent will miss it.
         with contextlib.suppress(NotFound):

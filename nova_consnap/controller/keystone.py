@@ -4,11 +4,12 @@ import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
+from urllib.parse import quote
 
 from oslo_context.context import RequestContext
 
 from consnap_agent import times
-from consnap_agent.service.refusals import Forbidden, Refusal
+from consnap_agent.service.refusals import Forbidden, NotFound, Refusal
 from consnap_agent.times import UNDO_PERIOD
 
 
@@ -51,3 +52,9 @@ class Keystone:
         """Failing that, it expires."""
         with contextlib.suppress(Refusal):
             self._request("DELETE", f"/OS-TRUST/trusts/{trust_id}")
+
+    def has_project(self, project_id: str) -> bool:
+        try:
+            return bool(self._request("GET", f"/projects/{quote(project_id, safe='')}"))
+        except NotFound:
+            return False

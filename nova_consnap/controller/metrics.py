@@ -14,9 +14,10 @@ from consnap_agent.reclaim.retention import FOREVER
 from consnap_agent.units import SECOND
 from nova_consnap.controller import quotas, scheduling, shortfalls, views
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.copies import showing
 from nova_consnap.controller.protections import WITH_POLICY_AND_AGENT
 from nova_consnap.controller.scope import Row
-from nova_consnap.db.tables import leases, protections, restores, services, stores
+from nova_consnap.db.tables import copies, leases, protections, restores, services, stores
 
 _OF_PROTECTION = ["protection", "project"]
 _AT_REST = ("idle", "suspended", "ended", "deleting")
@@ -38,6 +39,10 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
     asked = _gauge("retention_seconds", "How far back the policy asks.", *_OF_PROTECTION)
     needed = _gauge("history_needed_cap_bytes", "Of each that its cap cuts short.", *_OF_PROTECTION)
     causes = _gauge("protection_trouble", "1 for each of its causes.", *_OF_PROTECTION, "cause")
+    lag = _gauge("copy_lag_seconds", "What its copy lacks, if it is to have one.", *_OF_PROTECTION)
+    copied_size = _gauge("copy_bytes", "What its copies take.", *_OF_PROTECTION)
+    encrypted = _gauge("history_encrypted", "Whether all its stores are.", *_OF_PROTECTION)
+    copied = showing.by_protection(db)
     by_protection: dict[str, list[Row]] = collections.defaultdict(list)
     every = db.execute(stores.select().order_by(stores.c.number)).all()
     for store in every:
@@ -48,7 +53,7 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
     for row in db.execute(WITH_POLICY_AND_AGENT):
         labels, owned = [row.id, row.project_id], by_protection[row.id]
         current, horizon = shortfalls.current_store(row, owned), shortfalls.horizon(row.retention)
-        warnings = list(shortfalls.warnings(row, owned, unreachable))
+        warnings = list(shortfalls.warnings(row, owned, unreachable, copied[row.id]))
         status, _, cause = views.health(row, current, warnings)
         counts[status] += 1
         interval.add_metric(labels, row.interval / SECOND)
@@ -58,6 +63,11 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
         asked.add_metric(labels, math.inf if horizon == FOREVER else horizon / SECOND)
         if (cut := shortfalls.cut(row, owned)) and cut.needed:
             needed.add_metric(labels, cut.needed)
+        encrypted.add_metric(labels, shortfalls.is_encrypted(row, owned))
+        if (behind := showing.lag(row, owned, copied[row.id])) is not None:
+            lag.add_metric(labels, behind / SECOND)
+        if copied[row.id]:
+            copied_size.add_metric(labels, sum(copy.size for copy in copied[row.id]))
         ailing = [cause] if cause and status in ("behind", "blocked", "unknown") else []
         for each in dict.fromkeys([*ailing, *(why for why, _ in warnings)]):
             causes.add_metric([*labels, each.value], 1)
@@ -69,6 +79,7 @@ def _of_protections(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
     for status, count in counts.items():
         statuses.add_metric([status], count)
     yield from (statuses, age, interval, size, cap, reach, asked, needed, causes)
+    yield from (lag, copied_size, encrypted)
 
 
 def _of_agents(db: sa.Connection) -> Iterator[GaugeMetricFamily]:
@@ -99,7 +110,11 @@ class CloudCollector(Collector):
         ):
             query = sa.select(sa.func.count()).select_from(table).where(where)
             work.add_metric([state], db.execute(query).scalar_one())
-        yield from (phases, work)
+        failed = _gauge("copies_failed", "Those whose last round has failed.", "target")
+        by_target = sa.select(copies.c.target, sa.func.count()).where(copies.c.error != "")
+        for target, count in db.execute(by_target.group_by(copies.c.target)):
+            failed.add_metric([target], count)
+        yield from (phases, work, failed)
 
     def _of_projects(self, db: sa.Connection) -> Iterator[GaugeMetricFamily]:
         stored = _gauge("project_bytes", "What a project's histories take.", "project")

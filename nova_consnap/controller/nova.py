@@ -222,6 +222,8 @@ class Nova:
                         image=volume.image,
                         delete_on_termination=volume_id in server.dependent_volumes,
                     )
+                    if volume.is_encrypted:
+                        volumes[volume_id]["is_encrypted"] = True
         former = [volume_id for volume_id in volumes if volume_id not in server.volumes]
         for volume_id in former[:-_MAX_VOLUMES]:
             del volumes[volume_id]

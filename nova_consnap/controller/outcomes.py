@@ -7,18 +7,20 @@ last word, and meanwhile its store tells what it can.
 import contextlib
 import time
 
+import sqlalchemy as sa
 from oslo_context.context import RequestContext
 
 from consnap_agent.service import messages
 from consnap_agent.service.messages import RestoreOrder, RestoreState
 from consnap_agent.service.refusals import Refusal, Unavailable
+from consnap_agent.store import pins
 from consnap_agent.times import UNDO_PERIOD
 from consnap_agent.units import SECOND
 from nova_consnap.controller import point_ids, reach
 from nova_consnap.controller.cloud import Cloud
 from nova_consnap.controller.histories import History
 from nova_consnap.controller.scope import Document, Row
-from nova_consnap.db.tables import restores
+from nova_consnap.db.tables import protections, restores
 
 _AGENT_SECONDS = 5
 _PAGE = 1000
@@ -53,9 +55,18 @@ def ask_agent(cloud: Cloud, row: Row) -> RestoreState:
         order["may_start_tpm"] = True
     if row.instant:
         order["instant"] = True
+    if row.copy:
+        order["copy"] = row.copy
+    with cloud.db.transaction() as db:
+        if key := db.scalar(
+            sa.select(protections.c.key_fingerprint).filter_by(id=row.protection_id)
+        ):
+            order["key"] = key
     arguments: Document = {"order": order}
+    if row.from_copy:
+        order["from_copy"] = order["is_remote"] = True
     # Only an order's first coming counts, and the fetch is part of the checks.
-    if row.phase in ("queued", "checking") and reach.is_remote(cloud, row):
+    elif row.phase in ("queued", "checking") and reach.is_remote(cloud, row):
         order["is_remote"] = True
         # The job waits for a ticket, and says so if none comes.
         with contextlib.suppress(Unavailable):
@@ -70,6 +81,8 @@ def from_agent(row: Row, state: RestoreState) -> Document:
     """An agent of an earlier release does not speak of the disks."""
     disks = "restored" if state["phase"] == "done" else state.get("disks")
     changes: Document = {"method": state["method"], "disks": disks}
+    if state.get("from_copy"):
+        changes["from_copy"] = True
     if "loaded" in state:
         changes["loaded"] = state["loaded"]
     if state["undo_point"]:
@@ -83,15 +96,17 @@ def from_store(cloud: Cloud, row: Row) -> Document:
     with contextlib.suppress(Refusal):
         admin = RequestContext(is_admin=True, overwrite=False)
         history = History.of(cloud, admin, row.protection_id)
-        is_foreign = row.home is not None
-        store, target = history.locate(point_ids.join(row.home, 0) if is_foreign else row.point_id)
+        is_foreign = row.home is not None or row.from_copy
+        store, target = history.locate(
+            row.point_id if row.home is None else point_ids.join(row.home, 0)
+        )
 
         def page(after: int, limit: int, since: int | None, pinned: bool) -> list[Document]:
             query = {"after": after, "limit": limit, "since": since, "until": None}
             return history.ask(store, "page", only_pinned=pinned, **query) or []
 
         for point in page(target, _PAGE, row.created_at, pinned=True):
-            if point["kind"] == "safety":
+            if point["kind"] == "safety" and point["name"] != pins.MIXED_DISKS:
                 after = page(point["id"], 1, None, pinned=False)
                 is_loaded = any((p["kind"], p["parent"]) == ("rewind", target) for p in after)
                 undo = row.undo_point_id or point_ids.join(store.number, point["id"])

@@ -10,34 +10,28 @@ from consnap_agent.service.refusals import Conflict, NotFound
 from consnap_agent.units import MILLISECOND
 from nova_consnap.controller import holding, point_ids, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
-from nova_consnap.controller.histories import History
+from nova_consnap.controller.copies import merging
+from nova_consnap.controller.copies.places import InCopy
+from nova_consnap.controller.histories import History, Source
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.controller.ways import Ways
-from nova_consnap.db.tables import stores
+from nova_consnap.db.tables import copies, stores
 
 _TAKE_SECONDS = 20
 
 
-def _is_outside(store: Row, since: int | None, until: int | None) -> bool:
-    """So that a pool that is down spoils only the questions that concern it."""
-    if store.closed_at is None:
-        return False
-    ended = max(store.closed_at, store.newest_at or 0)
-    return (since or 0) > ended or (until is not None and until <= (store.oldest_at or 0))
-
-
 def _add_ways(
-    history: History, ways: Ways, store: Row, points: Iterable[tuple[Document, Document]]
+    history: History, ways: Ways, points: Iterable[tuple[Source, Document, Document]]
 ) -> None:
     """Each comes as its agent gave it, and as it is shown. Those of one shape are alike."""
-    by_shape: dict[str | None, Document] = {}
-    for point, shown in points:
-        if (shape := point.get("shape")) not in by_shape or shape is None:
+    by_shape: dict[tuple[str, str | None], Document] = {}
+    for store, point, shown in points:
+        if (store.pool_id, shape := point.get("shape")) not in by_shape or shape is None:
             # Reclamation may just have dropped it.
             found = history.ask(store, "find", point=point["id"], at=None)
             shape = shape if found else None
-            by_shape[shape] = ways.of(store, found and found["hardware"])
-        shown["restorable"] = by_shape[shape]
+            by_shape[store.pool_id, shape] = ways.of(store, found and found["hardware"])
+        shown["restorable"] = by_shape[store.pool_id, shape]
 
 
 @rpc.endpoint("points")
@@ -57,28 +51,20 @@ class Points:
         restorable: bool = False,
     ) -> list[Document]:
         history = History.of(self._cloud, context, protection_id)
-        number, after = point_ids.split(marker)
+        first, after = point_ids.split(marker)
         points: list[Document] = []
         ways = Ways(history)
-        for store in history.stores:
-            if (
-                store.number >= number
-                and len(points) < limit
-                and not _is_outside(store, since, until)
-            ):
-                found = history.ask(
-                    store,
-                    "page",
-                    after=after if store.number == number else 0,
-                    limit=limit - len(points),
-                    since=since,
-                    until=until,
-                    only_pinned=only_pinned,
-                )
-                shown = [views.point(point, store.number) for point in found or ()]
+        for number in history.numbers():
+            if number >= first and (left := limit - len(points)):
+                query = {"after": after if number == first else 0, "limit": left, "since": since}
+                query |= {"until": until, "only_pinned": only_pinned}
+                answers = merging.ask_all(history, number, (since, until), "page", **query)
+                found = merging.merged(answers, ((s, page or []) for s, page in answers.given))[
+                    :left
+                ]
                 if restorable:
-                    _add_ways(history, ways, store, zip(found or (), shown, strict=True))
-                points += shown
+                    _add_ways(history, ways, found)
+                points += [shown for _, _, shown in found]
         return points
 
     def show(
@@ -87,7 +73,8 @@ class Points:
         history = History.of(self._cloud, context, protection_id)
         store, found = history.point(point_id)
         ways = {"restorable": Ways(history).of(store, found["hardware"])} if restorable else {}
-        return views.point(found, store.number) | ways
+        copied = isinstance(store, InCopy) or merging.is_copied(history, store.number, found["id"])
+        return views.point(found, store.number) | {"copied": copied} | ways
 
     def timeline(
         self,
@@ -101,33 +88,25 @@ class Points:
         if until is None:
             until = time.time_ns()
         if since is None:
-            oldest = (store.oldest_at for store in history.stores if store.oldest_at)
-            since = min(next(oldest, history.protection.created_at), until)
+            since = min(history.oldest_at() or history.protection.created_at, until)
         width = max(-(-(until - since) // (buckets * MILLISECOND)), 1) * MILLISECOND
         count = max(-(-(until - since) // width), 1)
 
         summed: list[Document] = [
             {"start": views.moment(since + index * width), "points": 0, "changed_bytes": 0}
-            | {"last_point_id": None}
+            | {"last_point_id": None, "copied": 0}
             for index in range(count)
         ]
         marks: dict[str, list[Document]] = {"gaps": [], "pins": [], "rewinds": []}
-        for store in history.stores:
-            if _is_outside(store, since, until):
-                continue
-            if not (part := history.ask(store, "timeline", since=since, width=width, count=count)):
-                continue
-            for index, bucket in enumerate(summed):
-                if part["points"][index]:
-                    bucket["points"] += part["points"][index]
-                    bucket["changed_bytes"] += part["changed_bytes"][index]
-                    bucket["last_point_id"] = point_ids.join(store.number, part["last_ids"][index])
-            marks["gaps"] += [
-                {"start": views.moment(start), "end": views.moment(end)}
-                for start, end in part["gaps"]
-            ]
+        for number in history.numbers():
+            query = {"since": since, "width": width, "count": count}
+            answers = merging.ask_all(history, number, (since, until), "timeline", **query)
+            parts = [(source, part) for source, part in answers.given if part]
+            merging.add_counts(summed, number, parts)
+            marks["gaps"] += merging.gaps(parts)
             for kind in ("pins", "rewinds"):
-                marks[kind] += [views.point(point, store.number) for point in part[kind]]
+                found = merging.merged(answers, ((source, part[kind]) for source, part in parts))
+                marks[kind] += [shown for _, _, shown in found]
         span = {"since": views.moment(since), "until": views.moment(since + count * width)}
         return {**span, "bucket_ms": width // MILLISECOND, "buckets": summed, **marks}
 
@@ -156,6 +135,11 @@ class Points:
         name: str | None,
     ) -> Document:
         history = History.of(self._cloud, context, protection_id)
+        if history.copies and isinstance(history.point(point_id)[0], InCopy):
+            raise Conflict(
+                "the point can be had only from the copy, where no pin can be changed; restore it "
+                "as a new server to keep it"
+            )
         store, point = history.locate(point_id)
         if pinned:
             holding.check_pin(history)
@@ -168,6 +152,9 @@ class Points:
         if not pinned:
             stale = scheduling.mark_changed(stores.c.name == store.name)
             self._cloud.db.write(lambda db: db.execute(stale))
+        if history.copies:
+            changed = copies.update().filter_by(store=store.name).values(is_changed=True)
+            self._cloud.db.write(lambda db: db.execute(changed))
         return self._announce(context, "point.update", protection_id, found, store)
 
     def _announce(

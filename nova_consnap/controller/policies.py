@@ -12,6 +12,7 @@ from consnap_agent.service import rpc
 from consnap_agent.service.refusals import Conflict, Forbidden, OverQuota
 from nova_consnap.controller import assignments, quotas, rooms, scheduling, scope, views
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.copies import showing
 from nova_consnap.controller.scope import Document, Row
 from nova_consnap.db.database import new_id
 from nova_consnap.db.tables import policies, protections, stores
@@ -68,6 +69,7 @@ class Policies:
             return _view(find(db, context, policy_id))
 
     def create(self, context: RequestContext, values: Document, is_public: bool) -> Document:
+        showing.check_target(self._cloud, values.get("copy_target"))
         project_id, policy_id = PUBLIC if is_public else context.project_id or "", new_id()
 
         def insert(db: sa.Connection) -> Row:
@@ -92,6 +94,7 @@ class Policies:
     ) -> Document:
         """Quotas do not bind the operator who changes a public policy."""
         project_id = self._changeable(context, policy_id, may_publish).project_id
+        showing.check_target(self._cloud, values.get("copy_target"))
 
         def change(db: sa.Connection) -> Row:
             if project_id != PUBLIC:

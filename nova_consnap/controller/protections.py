@@ -26,8 +26,11 @@ from nova_consnap.controller import (
     views,
 )
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.copies import showing
+from nova_consnap.controller.keys import keeping
 from nova_consnap.controller.policies import PUBLIC
 from nova_consnap.controller.scope import Document, Row
+from nova_consnap.db import tables
 from nova_consnap.db.database import new_id
 from nova_consnap.db.tables import policies, protections, restores, services, stores
 
@@ -38,6 +41,7 @@ WITH_POLICY_AND_AGENT = sa.select(
     policies.c.interval,
     policies.c.retention,
     policies.c.max_size,
+    policies.c.copy_target,
     services.c.up_until,
 ).select_from(
     protections.outerjoin(policies).outerjoin(services, services.c.host == protections.c.host)
@@ -82,7 +86,23 @@ def describe(
     for store in found:
         owned[store.protection_id].append(store)
     unreachable = shortfalls.unreachable_pools(db, found)
-    return [views.protection(row, owned[row.id], is_admin, unreachable) for row in rows]
+    copied = showing.by_protection(db, [row.id for row in rows])
+    return [
+        views.protection(row, owned[row.id], is_admin, unreachable, copied[row.id]) for row in rows
+    ]
+
+
+def _pool_of(db: sa.Connection, host: str | None, *, needs_key: bool) -> str:
+    if not (agent := db.execute(services.select().filter_by(host=host)).first()):
+        raise Conflict(
+            "the server's host does not offer protection; ask the operator", cause=Cause.NO_AGENT
+        )
+    # An agent of an earlier release would store its points in clear.
+    if needs_key and not agent.abilities.get("encryption"):
+        raise Conflict(
+            "the server's host cannot encrypt its points; ask the operator", cause=Cause.NO_KEY
+        )
+    return str(agent.pool_id)
 
 
 @rpc.endpoint("protections")
@@ -141,6 +161,8 @@ class Protections:
                 cause=Cause.SERVER_UNFIT,
             )
         details, protection_id = self._cloud.nova.details(server), new_id()
+        encrypts = self._cloud.key_manager.encrypts
+        key = keeping.make(self._cloud, protection_id) if encrypts else None
         is_owner = context.auth_token and context.project_id == server.project_id
         if copies := tpm_secrets.keep(self._cloud, context, server.id) if is_owner else {}:
             details["tpm_copies"] = copies
@@ -149,13 +171,7 @@ class Protections:
             quotas.lock(db, server.project_id)
             before = quotas.usage(db, server.project_id)
             policy = self._policy(db, server.project_id, policy_id)
-            if not (
-                pool_id := db.scalar(sa.select(services.c.pool_id).filter_by(host=server.host))
-            ):
-                raise Conflict(
-                    "the server's host does not offer protection; ask the operator",
-                    cause=Cause.NO_AGENT,
-                )
+            pool_id = _pool_of(db, server.host, needs_key=bool(key))
             db.execute(
                 protections.insert().values(
                     id=protection_id,
@@ -173,8 +189,11 @@ class Protections:
                     server_size=_flavor_size(server.sizes),
                     created_at=time.time_ns(),
                     check_at=following.next_check(server),
+                    key_fingerprint=key,
                 )
             )
+            if key:
+                keeping.claim(db, key)
             assignments.open_store(db, protection_id, 0, pool_id)
             quotas.check_growth(self._cloud, db, server.project_id, before)
             return [server.host, *rooms.settle(self._cloud, db, server.project_id)]
@@ -182,6 +201,10 @@ class Protections:
         try:
             with contextlib.ExitStack() as undo:
                 undo.callback(tpm_secrets.drop, self._cloud, context, details)
+                if key:
+                    undo.callback(
+                        self._cloud.db.write, lambda db: keeping.give_up(db, protection_id)
+                    )
                 hosts = self._cloud.db.write(insert)
                 undo.pop_all()
         except DBDuplicateEntry:
@@ -229,6 +252,11 @@ class Protections:
             db.execute(query.values(held_server_id=None, host=None, check_at=None))
             own = scheduling.mark_changed(stores.c.protection_id == protection_id)
             db.execute(own.values(reclaimed_at=0))
+            if row.held_server_id:
+                keeping.give_up(db, protection_id)
+            db.execute(
+                tables.copies.update().filter_by(protection_id=protection_id).values(check_at=0)
+            )
             return row
 
         row = self._cloud.db.write(mark)

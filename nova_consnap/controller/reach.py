@@ -8,13 +8,14 @@ from typing import Self
 import sqlalchemy as sa
 
 from consnap_agent.errors import Cause
-from consnap_agent.service import hardware
+from consnap_agent.service import hardware, messages
 from consnap_agent.service.hardware import Hardware
 from consnap_agent.service.messages import Loan, Ticket
 from consnap_agent.service.nova_driver import presence
 from consnap_agent.service.refusals import Conflict, Unavailable
 from nova_consnap.controller import point_ids
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.copies.places import COPY_POOL, InCopy
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import services, stores
 
@@ -29,17 +30,21 @@ class Reach:
     holders: frozenset[str]
     transferring: frozenset[str]
     with_driver: frozenset[str]
+    is_of_copy: bool = False
 
     @classmethod
     def of(cls, cloud: Cloud, pool_id: str) -> Self:
         query = sa.select(services.c.host, services.c.pool_id, services.c.abilities)
         with cloud.db.transaction() as db:
             rows = db.execute(query.where(services.c.up_until >= time.time_ns())).all()
+        able = [row for row in rows if row.abilities.get("copies")]
+        holders = able if pool_id == COPY_POOL else [r for r in rows if r.pool_id == pool_id]
         return cls(
             live=frozenset(row.host for row in rows),
-            holders=frozenset(row.host for row in rows if row.pool_id == pool_id),
+            holders=frozenset(row.host for row in holders),
             transferring=frozenset(row.host for row in rows if row.abilities.get("transfer")),
             with_driver=frozenset(row.host for row in rows if row.abilities.get("driver", True)),
+            is_of_copy=pool_id == COPY_POOL,
         )
 
     @property
@@ -48,7 +53,13 @@ class Reach:
 
     @property
     def hosts(self) -> frozenset[str]:
-        return self.holders | self.transferring if self.lenders else self.holders
+        is_lent = self.lenders and not self.is_of_copy
+        return self.holders | self.transferring if is_lent else self.holders
+
+    @property
+    def fetchers(self) -> frozenset[str]:
+        """Those that can restore it onto a server whose store is another"""
+        return self.holders if self.is_of_copy else self.hosts & self.transferring
 
     def check_driver(self, hosts: frozenset[str]) -> frozenset[str]:
         if not hosts & self.with_driver:
@@ -63,7 +74,7 @@ class Reach:
         return hosts
 
 
-def place(cloud: Cloud, store: Row, then: Hardware) -> str:
+def place(cloud: Cloud, store: Row | InCopy, then: Hardware) -> str:
     """Return a new server's host, or nothing if Nova's scheduler may have any.
 
     Nova takes no list of hosts. So where some are unfit, Placement says which others have room.
@@ -79,8 +90,10 @@ def place(cloud: Cloud, store: Row, then: Hardware) -> str:
     return random.choice(sorted(hosts & reach.holders or hosts))
 
 
-def _store_of(cloud: Cloud, row: Row) -> Row | None:
+def _store_of(cloud: Cloud, row: Row) -> Row | InCopy | None:
     number, _ = point_ids.split(row.point_id)
+    if row.from_copy:
+        return InCopy(messages.store_name(row.protection_id, number), number, row.copy)
     query = stores.select().filter_by(protection_id=row.protection_id, number=number)
     with cloud.db.transaction() as db:
         return db.execute(query).first()
@@ -101,6 +114,8 @@ def borrow(cloud: Cloud, row: Row, disk: str | None = None) -> Ticket | None:
         raise Unavailable("no compute node that holds the point is up; try again later")
     _, point = point_ids.split(row.point_id)
     loan = Loan(restore_id=row.id, store=store.name, point=point, disk=disk)
+    if isinstance(store, InCopy):
+        loan["copy"] = store.copy
     # The same host each time
     host = random.Random(row.id).choice(lenders)
     ticket: Ticket | None = cloud.agents.call(

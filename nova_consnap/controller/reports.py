@@ -13,10 +13,11 @@ from oslo_db.exception import DBDuplicateEntry
 from oslo_log import log
 
 from consnap_agent.service import messages, rpc
-from consnap_agent.service.messages import Reclaimed, Report, Summary
+from consnap_agent.service.messages import Copied, Reclaimed, Report, Summary
 from consnap_agent.units import MINUTE
 from nova_consnap.controller import assignments, following, rooms, scheduling
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.copies import scheduling as copying
 from nova_consnap.controller.protections import describe
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import policies, protections, services, stores
@@ -30,7 +31,7 @@ _NOTABLE = {"protecting", "behind", "blocked"}
 # Of a summary: what is written only when it has changed, and what is written each time
 _CONDITION = (
     *("state", "reason", "cause", "engine", "wanted_room", "no_cold_restore"),
-    *("cut_cap", "cut_fixed_size", "cut_needed"),
+    *("cut_cap", "cut_fixed_size", "cut_needed", "key_fingerprint"),
 )
 _FIGURES = ("size", "oldest_at", "newest_at", "newest_id", "achieved_interval", "pause", "reach")
 
@@ -105,7 +106,8 @@ class _News:
 
 def _as_columns(summary: Summary) -> dict[str, object]:
     later = dict.fromkeys(("cause", "wanted_room", "no_cold_restore"))
-    return {**later, **summary, **scheduling.cut_columns(summary.get("cut"))}
+    columns = {**later, **summary, **scheduling.cut_columns(summary.get("cut"))}
+    return columns | {"key_fingerprint": summary.get("key")}
 
 
 def _has_changed_health(row: Row, given: Mapping[str, object]) -> bool:
@@ -164,6 +166,7 @@ class Reports:
         news = cloud.db.write(lambda db: _record(db, report, sent_at))
         if report["leases"]:
             scheduling.renew(cloud, report["host"], report["leases"])
+            copying.renew(cloud, report["host"], report["leases"])
         rooms.refresh(cloud, news.crowded_projects)
         if not news.is_up_to_date:
             assignments.push(cloud, [report["host"]])
@@ -176,3 +179,7 @@ class Reports:
     def reclaimed(self, context: RequestContext, result: Reclaimed) -> None:
         with self._turn:
             self._cloud.db.write(lambda db: scheduling.record(db, result))
+
+    def copied(self, context: RequestContext, result: Copied) -> None:
+        with self._turn:
+            self._cloud.db.write(lambda db: copying.record(db, result))

@@ -31,10 +31,11 @@ from nova_consnap.controller import (
     ways,
 )
 from nova_consnap.controller.cloud import Cloud
-from nova_consnap.controller.histories import History
+from nova_consnap.controller.copies.places import InCopy
+from nova_consnap.controller.histories import History, Source
 from nova_consnap.controller.new_ports import NewPorts
 from nova_consnap.controller.new_volumes import NewVolumes
-from nova_consnap.controller.scope import Document, Row
+from nova_consnap.controller.scope import Document
 from nova_consnap.db import tables
 from nova_consnap.db.database import new_id
 from nova_consnap.db.tables import restores
@@ -75,8 +76,13 @@ class Restores:
             yield trust_id
             undo.pop_all()
 
-    def _insert(self, history: History, store: Row, point: Document, **values: object) -> str:
+    def _insert(self, history: History, store: Source, point: Document, **values: object) -> str:
         protection, restore_id, now = history.protection, new_id(), time.time_ns()
+
+        if isinstance(store, InCopy):
+            values |= {"copy": store.copy, "from_copy": True}
+        elif spare := next(history.copies_of(store.number), None):
+            values["copy"] = spare[1].copy
 
         def insert(db: sa.Connection) -> None:
             # Against the protection's deletion
@@ -113,7 +119,7 @@ class Restores:
     def _in_place(
         self,
         history: History,
-        store: Row,
+        store: Source,
         point: Document,
         undoes: str | None,
         instant: bool = False,
@@ -131,12 +137,12 @@ class Restores:
         fitness.check_startable(then, server, may_start_tpm=may_start_tpm)
         values: Document = {"server_id": server.id, "held_server_id": server.id, "undoes": undoes}
         values["instant"] = instant
-        if store.name != history.protection.store:
+        if history.is_foreign(store):
             values["home"] = history.stores[-1].number
         with self._trust(context, may_start_tpm) as values["trust_id"]:
             return self._insert(history, store, point, in_place=True, host=server.host, **values)
 
-    def _as_volume(self, history: History, store: Row, point: Document, wishes: Document) -> str:
+    def _as_volume(self, history: History, store: Source, point: Document, wishes: Document) -> str:
         cloud, context = self._cloud, history.context
         _check_own_project(history, "volume")
         then = ways.Ways(history).check_as_volume(store, point["hardware"])
@@ -145,6 +151,7 @@ class Restores:
         if not targets:
             names = ", ".join(sorted(then["disk_sizes"]))
             raise Invalid(f"disk: the point has no {wishes['disk']!r}; choose from {names}")
+        ways.Ways(history).check_not_encrypted(then, targets[0])
         volumes = NewVolumes(cloud, context, history.protection)
         request, boots_as = volumes.like_disk(then, targets[0], wishes)
         cloud.nova.cinder.check_quota(context, request["size"])
@@ -156,7 +163,7 @@ class Restores:
             return self._insert(history, store, point, in_place=False, **values)
 
     def _as_new(
-        self, history: History, store: Row, point: Document, wishes: Document, instant: bool
+        self, history: History, store: Source, point: Document, wishes: Document, instant: bool
     ) -> str:
         cloud, context = self._cloud, history.context
         _check_own_project(history, "server")

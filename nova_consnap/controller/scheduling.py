@@ -15,6 +15,7 @@ from consnap_agent.service.messages import Cut, Reclaimed, Reclamation
 from consnap_agent.units import HOUR, SECOND
 from nova_consnap.controller import shortfalls
 from nova_consnap.controller.cloud import Cloud
+from nova_consnap.controller.keys import keeping
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import leases, policies, protections, restores, services, stores, turns
 
@@ -50,6 +51,7 @@ def queue(cloud: Cloud, now: int, *, unreachable_too: bool = False) -> sa.Select
         sa.select(
             stores,
             protections.c.host,
+            protections.c.key_fingerprint.label("wanted_key"),
             _IS_DELETED.label("deleted"),
             policies.c.retention,
             policies.c.max_size,
@@ -71,7 +73,7 @@ def _job(db: sa.Connection, store: Row, now: int) -> Reclamation:
         room -= int(size or 0)
         # Two clocks must agree, so that one that jumps expires nothing.
         age = max(min((newest_at or 0) - (store.newest_at or 0), now - store.closed_at), 0)
-    return Reclamation(
+    job = Reclamation(
         store=store.name,
         token=str(uuid.uuid4()),
         retention=store.retention,
@@ -79,6 +81,9 @@ def _job(db: sa.Connection, store: Row, now: int) -> Reclamation:
         age=age,
         delete=bool(store.deleted),
     )
+    if store.wanted_key != store.key_fingerprint and (key := keeping.name_of(db, store.wanted_key)):
+        job["key"] = key
+    return job
 
 
 def _forget_the_deleted(db: sa.Connection) -> None:
@@ -96,12 +101,16 @@ def _forget_the_deleted(db: sa.Connection) -> None:
         db.execute(protections.delete().where(protections.c.id.in_(ids)))
 
 
-def plan(cloud: Cloud, db: sa.Connection, now: int) -> dict[str, list[Reclamation]]:
-    """Lease what is most needed, and return the jobs by host. One controller has each round."""
+def take_turn(db: sa.Connection, name: str, now: int) -> bool:
+    """One controller has each round."""
     lately = turns.c.taken_at.between(now - ROUND_SECONDS * SECOND // 2, now + HOUR)
-    if not db.execute(
-        turns.update().filter_by(name=TURN).where(~lately).values(taken_at=now)
-    ).rowcount:
+    untaken = turns.update().filter_by(name=name).where(~lately)
+    return bool(db.execute(untaken.values(taken_at=now)).rowcount)
+
+
+def plan(cloud: Cloud, db: sa.Connection, now: int) -> dict[str, list[Reclamation]]:
+    """Lease what is most needed, and return the jobs by host."""
+    if not take_turn(db, TURN, now):
         return {}
     limits = cloud.conf.reclamation
     db.execute(leases.delete().where(leases.c.expires_at < now))
@@ -176,6 +185,8 @@ def record(db: sa.Connection, result: Reclaimed) -> None:
         db.execute(stores.delete().filter_by(name=name))
         return
     values: dict[str, object] = {"reclaim_error": result["error"], "reclaimed_at": time.time_ns()}
+    if result.get("key") is not None:
+        values["key_fingerprint"] = result["key"]
     if "cut" in result:
         values |= cut_columns(result["cut"])
     if extent := result["extent"]:

@@ -10,6 +10,7 @@ from consnap_agent.errors import Cause
 from consnap_agent.reclaim import cuts
 from consnap_agent.reclaim.retention import Retention
 from consnap_agent.units import format_size
+from nova_consnap.controller.copies import showing
 from nova_consnap.controller.scope import Row
 from nova_consnap.db.tables import policies, protections, services, stores
 
@@ -51,8 +52,12 @@ def reach(row: Row, owned: Sequence[Row]) -> int | None:
     return found.reach if (found := cut(row, owned)) else _span(row, owned)
 
 
+def is_encrypted(row: Row, owned: Sequence[Row]) -> bool:
+    return bool(row.key_fingerprint) and all(s.key_fingerprint for s in owned if s.newest_id)
+
+
 def warnings(
-    row: Row, owned: Sequence[Row], unreachable: Collection[str] = ()
+    row: Row, owned: Sequence[Row], unreachable: Collection[str] = (), copied: Sequence[Row] = ()
 ) -> Iterator[tuple[Cause, str]]:
     """The gravest first. `unreachable` are the pools that have no agent up."""
     if row.held_server_id is None:
@@ -82,6 +87,12 @@ def warnings(
             "the points from before the server moved are on a host that is down, and cannot be "
             "restored until it is back; ask the operator",
         )
+    if row.key_fingerprint and not is_encrypted(row, owned):
+        yield (
+            Cause.NOT_ENCRYPTED,
+            "some of its points are not encrypted yet; if this lasts, ask the operator",
+        )
+    yield from showing.warnings(row, owned, copied)
     if any(store.reclaim_error for store in owned):
         yield (
             Cause.RECLAMATION_FAILED,
@@ -116,9 +127,13 @@ def has_warnings() -> sa.ColumnElement[bool]:
         (stores.c.name == protections.c.store) & of_current,
         stores.c.reclaim_error != "",
         _is_unreachable(),
+        protections.c.key_fingerprint.is_not(None)
+        & stores.c.newest_id.is_not(None)
+        & (sa.func.coalesce(stores.c.key_fingerprint, "") == ""),
     )
     still_cut = protections.c.cut_until > time.time_ns()
     return sa.or_(
         sa.exists().where(stores.c.protection_id == protections.c.id, of_a_store),
+        showing.has_warnings(),
         still_cut & (cap <= protections.c.cut_cap * cuts.RAISED),
     )

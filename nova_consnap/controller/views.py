@@ -10,6 +10,7 @@ from consnap_agent.reclaim.retention import FOREVER
 from consnap_agent.service.messages import Policy
 from consnap_agent.units import MILLISECOND
 from nova_consnap.controller import point_ids, shortfalls
+from nova_consnap.controller.copies import showing
 from nova_consnap.controller.scope import Document, Row
 
 _PERCENT = {
@@ -41,6 +42,7 @@ def policy(value: Policy) -> Document:
         "retention": value["retention"],
         "io_limit": value["io_limit"],
         "max_size": value["max_size"],
+        "copy_target": value.get("copy_target"),
     }
 
 
@@ -97,12 +99,17 @@ def status(row: Row, current: Row | None) -> tuple[str, str]:
 
 
 def protection(
-    row: Row, stores: Sequence[Row], is_admin: bool, unreachable: Collection[str] = ()
+    row: Row,
+    stores: Sequence[Row],
+    is_admin: bool,
+    unreachable: Collection[str] = (),
+    copied: Sequence[Row] = (),
 ) -> Document:
     """`row` has its policy's and its service's columns too. `stores` are in order."""
     current = shortfalls.current_store(row, stores)
-    filled = [store for store in stores if store.newest_id]
-    warnings = list(shortfalls.warnings(row, stores, unreachable))
+    filled = [each for each in (*stores, *copied) if each.newest_id]
+    newest = max(filled, key=lambda each: (each.number, each.newest_id), default=None)
+    warnings = list(shortfalls.warnings(row, stores, unreachable, copied))
     state, reason, cause = health(row, current, warnings)
     cut, horizon = shortfalls.cut(row, stores), shortfalls.horizon(row.retention)
     # In any other state, the agent's last word may be out of date.
@@ -124,11 +131,9 @@ def protection(
         "interval_ms": _milliseconds(row.interval),
         "achieved_interval_ms": _milliseconds(pace.achieved_interval if pace else None),
         "pause_ms": _milliseconds(pace.pause if pace else None),
-        "newest_point_id": point_ids.join(filled[-1].number, filled[-1].newest_id)
-        if filled
-        else None,
-        "newest_at": moment(filled[-1].newest_at) if filled else None,
-        "oldest_at": moment(filled[0].oldest_at) if filled else None,
+        "newest_point_id": newest and point_ids.join(newest.number, newest.newest_id),
+        "newest_at": newest and moment(newest.newest_at),
+        "oldest_at": moment(min((each.oldest_at for each in filled), default=None)),
         "history_ms": _milliseconds(shortfalls.reach(row, stores)),
         "retention_ms": None if horizon == FOREVER else _milliseconds(horizon),
         "size": sum(store.size for store in stores),
@@ -136,6 +141,8 @@ def protection(
         "needed_max_size": cut.needed if cut and cut.needed else None,
         "created_at": moment(row.created_at),
         "host": row.host if is_admin else None,
+        "encrypted": shortfalls.is_encrypted(row, stores) and all(c.is_encrypted for c in copied),
+        "copy": showing.summary(row, stores, copied, is_admin),
     }
 
 
@@ -175,6 +182,7 @@ def restore(row: Row) -> Document:
         "progress": _progress(row),
         "instant": bool(row.instant),
         "loaded": row.loaded,
+        "from_copy": bool(row.from_copy),
         "method": row.method,
         "reason": row.reason,
         "disks": row.disks,

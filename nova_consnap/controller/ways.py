@@ -8,10 +8,10 @@ from consnap_agent.service import hardware
 from consnap_agent.service.hardware import Hardware
 from consnap_agent.service.refusals import Conflict, Refusal, Unavailable
 from nova_consnap.controller import fitness, holding, tpm_secrets
-from nova_consnap.controller.histories import History
+from nova_consnap.controller.histories import History, Source
 from nova_consnap.controller.nova import Server
 from nova_consnap.controller.reach import Reach
-from nova_consnap.controller.scope import Document, Row
+from nova_consnap.controller.scope import Document
 from nova_consnap.db.tables import restores
 
 
@@ -56,7 +56,7 @@ class Ways:
             if db.execute(running).first():
                 raise busy()
 
-    def check_in_place(self, store: Row, found: Hardware | None) -> None:
+    def check_in_place(self, store: Source, found: Hardware | None) -> None:
         then, history = fitness.check_point(found), self._history
         instead, reach = fitness.other_way(then), self._reach(store.pool_id)
         if not (server := self._server):
@@ -68,8 +68,8 @@ class Ways:
                 f"evacuated, or {instead}",
                 cause=Cause.AGENT_SILENT,
             )
-        is_foreign = store.name != history.protection.store
-        if server.host not in (reach.hosts & reach.transferring if is_foreign else reach.holders):
+        is_foreign = history.is_foreign(store)
+        if server.host not in (reach.fetchers if is_foreign else reach.holders):
             raise Conflict(
                 "the server has moved since the point, to a host that cannot fetch it; " + instead
             )
@@ -80,7 +80,7 @@ class Ways:
         reach.check_driver(frozenset([server.host]))
         holding.check_restore(history)
 
-    def _check_as_new(self, store: Row, found: Hardware | None) -> None:
+    def _check_as_new(self, store: Source, found: Hardware | None) -> None:
         then = fitness.check_point(found)
         fitness.check_as_new(then)
         copies = self._history.protection.details.get("tpm_copies", {})
@@ -88,7 +88,7 @@ class Ways:
             raise Conflict(tpm_secrets.LOST)
         self._reach(store.pool_id).for_new_server(self._usable_hosts)
 
-    def check_as_volume(self, store: Row, found: Hardware | None) -> Hardware:
+    def check_as_volume(self, store: Source, found: Hardware | None) -> Hardware:
         if not found:
             raise Conflict("the point has no definition of its server; choose another")
         if "disk_sizes" not in found or not self._reach(store.pool_id).lenders:
@@ -97,7 +97,15 @@ class Ways:
             raise Conflict(f"this cloud has no {lacking}; restore the point as a new server")
         return found
 
-    def of(self, store: Row, found: Hardware | None) -> Document:
+    def check_not_encrypted(self, then: Hardware, target: str) -> None:
+        volume = self._history.protection.details.get("volumes", {}).get(then["disks"][target], {})
+        if target in then.get("encrypted_disks", ()) or volume.get("is_encrypted"):
+            raise Conflict(
+                f"{target} is encrypted, and would pass through Glance in clear; restore the point "
+                "as a new server, and detach the volume from that"
+            )
+
+    def of(self, store: Source, found: Hardware | None) -> Document:
         def in_place() -> None:
             self.check_idle()
             self.check_in_place(store, found)

@@ -76,6 +76,20 @@ def reach(protection: Document) -> str:
     )
 
 
+def copy(protection: Document) -> str:
+    if not (found := protection.get("copy")):
+        return ""
+    if found["lag_ms"] is None:
+        standing = _("no longer added to")
+    elif not found["newest_at"]:
+        standing = _("no point yet")
+    else:
+        standing = (
+            _("%s behind") % duration(found["lag_ms"]) if found["lag_ms"] else _("up to date")
+        )
+    return html('{} <span class="consnap-reason">{}</span>', found["target"], standing)
+
+
 def phase(restore: Document) -> str:
     if restore["phase"] == "filling":
         return str(_("Running, with %s%% of the point loaded") % restore["loaded"])

@@ -16,6 +16,7 @@ def _required(name: str, kind: Any, *items: Any, **options: Any) -> sa.Column[An
 
 
 _ID, _PROJECT, _STORE, _NAME = (sa.String(length) for length in (36, 64, 48, 255))
+_FINGERPRINT, _TARGET = sa.String(16), sa.String(64)
 _BIG = sa.BigInteger
 
 policies = _table(
@@ -29,6 +30,7 @@ policies = _table(
     _required("retention", _NAME),
     sa.Column("io_limit", _BIG),
     _required("max_size", _BIG),
+    sa.Column("copy_target", _TARGET),
     sa.UniqueConstraint("project_id", "name", name="uniq_policies_name"),
 )
 
@@ -59,6 +61,8 @@ protections = _table(
     # The cap that cut an earlier store short, and when those points would have expired anyway
     sa.Column("cut_cap", _BIG),
     sa.Column("cut_until", _BIG),
+    # Of the key that its stores are to open with; null leaves them clear
+    sa.Column("key_fingerprint", _FINGERPRINT),
     sa.UniqueConstraint("held_server_id", name="uniq_protections_server"),
 )
 
@@ -92,6 +96,49 @@ stores = _table(
     sa.Column("cut_cap", _BIG),
     sa.Column("cut_fixed_size", _BIG),
     sa.Column("cut_needed", _BIG),
+    # Of the key that it does open with: empty if it is clear, and null if that is not known
+    sa.Column("key_fingerprint", _FINGERPRINT),
+)
+
+# These two outlast their protection for as long as a copy is locked.
+wrapping_keys = _table(
+    "wrapping_keys",
+    _required("fingerprint", _FINGERPRINT, primary_key=True),
+    _required("protection_id", _ID, index=True),
+    _required("secret_id", _NAME),
+    # From when it is destroyed, once nothing needs it
+    sa.Column("destroy_at", _BIG, index=True),
+)
+
+# One store's, in one target
+copies = _table(
+    "copies",
+    _required("id", _ID, primary_key=True),
+    _required("target", _TARGET),
+    _required("store", _STORE),
+    _required("is_encrypted", sa.Boolean),
+    _required("protection_id", _ID, index=True),
+    _required("number", sa.Integer),
+    # If it was adopted as it stood at an earlier time. It is then only read.
+    sa.Column("as_of", _BIG),
+    sa.Column("key_fingerprint", _FINGERPRINT),
+    _required("size", _BIG, default=0),
+    sa.Column("oldest_at", _BIG),
+    sa.Column("newest_at", _BIG),
+    sa.Column("newest_id", _BIG),
+    _required("locked_until", _BIG, default=0),
+    # When an agent last worked on it, and when a controller is next to look at it
+    _required("copied_at", _BIG, default=0),
+    _required("check_at", _BIG, default=0, index=True),
+    _required("error", sa.Text, default=""),
+    _required("is_behind", sa.Boolean, default=False),
+    # Whether it has work although its store has not grown, as after a pin
+    _required("is_changed", sa.Boolean, default=False),
+    # Its lease
+    sa.Column("token", _ID),
+    sa.Column("host", _NAME),
+    _required("expires_at", _BIG, default=0, index=True),
+    sa.UniqueConstraint("store", "target", "is_encrypted", name="uniq_copies_place"),
 )
 
 leases = _table(
@@ -147,6 +194,9 @@ restores = _table(
     sa.Column("instant", sa.Boolean),
     # In per cent, once the guest of an instant restore runs
     sa.Column("loaded", sa.Integer),
+    # A `messages.CopyPlace` to fall back on, and whether the point comes from there
+    sa.Column("copy", sa.JSON(none_as_null=True)),
+    sa.Column("from_copy", sa.Boolean),
     sa.Column("undo_point_id", _BIG),
     sa.Column("undoes", _ID),
     _required("reboots", sa.Integer, default=0),

@@ -11,13 +11,14 @@ from keystoneauth1 import adapter, exceptions, session
 SERVICE_TYPE = "continuous-protection"
 # The oldest that will do, for a cloud that lacks the newest
 API_VERSION = "1.0"
-_VERSIONS = [API_VERSION, "1.1", "1.2"]
+_VERSIONS = [API_VERSION, "1.1", "1.2", "1.3"]
 # An older cloud is not asked for these, and its replies lack them.
 _NEWER_QUERIES = ("restorable",)
 
 Document = dict[str, Any]
 _T = TypeVar("_T")
 
+_EPOCH = "1970-01-01T00:00:00+00:00"
 _PAGE = 1000
 _POLL_SECONDS = 0.3
 _PATIENT_SECONDS = 120
@@ -132,6 +133,7 @@ class Client:
             session, service_type=SERVICE_TYPE, default_microversion=_VERSIONS[-1], **options
         )
         self.policies = Collection(self, "policy", "policies")
+        self.targets = Collection(self, "target", "targets", key="name")
         self.protections = Collection(self, "protection", "protections")
         self.restores = Collection(self, "restore", "restores")
         self.quotas = Collection(self, "quota", "quotas", key="project_id")
@@ -195,6 +197,11 @@ class Client:
     def timeline(self, protection_id: str, **query: Any) -> Document:
         found: Document = self.request("GET", "protections", protection_id, "timeline", **query)
         return dict(found["timeline"])
+
+    def last_point_before(self, protection_id: str, until: str) -> int | None:
+        span = self.timeline(protection_id, since=_EPOCH, until=until, buckets=1)
+        found: int | None = span["buckets"][0]["last_point_id"]
+        return found
 
     def preview(self, interval: str, retention: str) -> Document:
         body = {"preview": {"interval": interval, "retention": retention}}

@@ -46,7 +46,23 @@ class _Restorable(columns.FormattableColumn[Any]):
         return "\n".join(lines)
 
 
+class _Copy(columns.FormattableColumn[Any]):
+    def human_readable(self) -> str:
+        if not (copy := self._value):
+            return "none"
+        lines = [f"to {copy['target']}: {units.format_size(copy['size'])}"]
+        if copy["lag_ms"] is not None:
+            lines[0] += f", {units.format_duration(copy['lag_ms'] * units.MILLISECOND)} behind"
+        if copy["newest_at"]:
+            lines.append(f"from {copy['oldest_at']} to {copy['newest_at']}")
+        if copy["locked_until"]:
+            lines.append(f"locked until {copy['locked_until']}")
+        return "\n".join(filter(None, [*lines, copy["error"]]))
+
+
 def _shown(name: str, value: Any) -> Any:
+    if name == "copy":
+        return _Copy(value)
     if name == "warnings":
         return _Warnings(value)
     if name == "restorable":
@@ -61,7 +77,7 @@ def details(document: Document) -> Table:
 def table(documents: Iterable[Document], *names: str) -> Table:
     words = {"Id": "ID", "Io": "IO", "Ms": "ms"}
     titles = [" ".join(words.get(w, w) for w in name.title().split("_")) for name in names]
-    return titles, [[_shown(name, each[name]) for name in names] for each in documents]
+    return titles, [[_shown(name, each.get(name)) for name in names] for each in documents]
 
 
 def typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:

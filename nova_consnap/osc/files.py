@@ -6,7 +6,6 @@ from pathlib import Path
 import requests
 from osc_lib.exceptions import CommandError
 
-from consnap_agent import times
 from consnap_agent.errors import ConSnapError
 from consnap_agent.files import paths, saving
 from nova_consnap.osc import common
@@ -30,10 +29,7 @@ class _OfFiles(common.Command):
         protection = self.protection(args.protection)
         if not args.at:
             return self.api.files(protection["id"], self.point_id(protection, args.point))
-        span = self.api.timeline(
-            protection["id"], since=times.format_time(0), until=args.at, buckets=1
-        )
-        if (point_id := span["buckets"][0]["last_point_id"]) is None:
+        if (point_id := self.api.last_point_before(protection["id"], args.at)) is None:
             raise CommandError(
                 f"there is no point before that; the oldest is from {protection['oldest_at']}"
             )

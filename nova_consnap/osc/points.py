@@ -58,7 +58,7 @@ class List(common.Lister):
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
         query = common.picked(parsed_args, "since", "until", "pinned", "limit", "marker")
         points = self.api.points(self.protection(parsed_args.protection)["id"])
-        names = ["id", "taken_at", "kind", "changed_bytes", "pinned", "name"]
+        names = ["id", "taken_at", "kind", "changed_bytes", "pinned", "name", "copied"]
         if not parsed_args.long:
             return common.table(points.list(**query), *names)
         found = points.list(restorable=True, **query)
@@ -79,7 +79,7 @@ class Timeline(common.Lister):
         query = common.picked(parsed_args, "since", "until", "buckets")
         timeline = self.api.timeline(self.protection(parsed_args.protection)["id"], **query)
         return common.table(
-            timeline["buckets"], "start", "points", "changed_bytes", "last_point_id"
+            timeline["buckets"], "start", "points", "changed_bytes", "last_point_id", "copied"
         )
 
 

@@ -5,7 +5,7 @@ from osc_lib.exceptions import CommandError
 from nova_consnap.osc import common
 from nova_consnap.osc.common import Table
 
-_SETTINGS = ("name", "interval", "retention", "max_size", "io_limit")
+_SETTINGS = ("name", "interval", "retention", "max_size", "io_limit", "copy_target")
 
 
 def _add_pace(parser: argparse.ArgumentParser, required: bool) -> None:
@@ -24,6 +24,12 @@ def _add_pace(parser: argparse.ArgumentParser, required: bool) -> None:
 def _add_limits(parser: argparse.ArgumentParser) -> argparse._MutuallyExclusiveGroup:
     parser.add_argument(
         "--max-size", metavar="<size>", help="the cap on each history, such as 50GB"
+    )
+    parser.add_argument(
+        "--copy-to",
+        dest="copy_target",
+        metavar="<target>",
+        help="have points copied there; `openstack consnap target list` has the choices",
     )
     allowance = parser.add_mutually_exclusive_group()
     allowance.add_argument(
@@ -56,7 +62,7 @@ class List(common.Lister):
         found = self.api.policies.list(
             **common.picked(parsed_args, "limit", "marker", "all_projects")
         )
-        return common.table(found, "id", *_SETTINGS, "is_public")
+        return common.table(found, "id", *_SETTINGS[:-1], "is_public", "copy_target")
 
 
 class Show(common.ShowOne):
@@ -77,11 +83,18 @@ class Set(common.Command):
         parser.add_argument("--name", metavar="<name>")
         _add_pace(parser, required=False)
         _add_limits(parser).add_argument("--no-io-limit", action="store_true", help="remove it")
+        parser.add_argument(
+            "--no-copy", action="store_true", help="stop copying; what is copied stays its time"
+        )
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         values = common.picked(parsed_args, *_SETTINGS)
         if parsed_args.no_io_limit:
             values["io_limit"] = None
+        if parsed_args.no_copy:
+            if "copy_target" in values:
+                raise CommandError("give --copy-to or --no-copy, and not both")
+            values["copy_target"] = None
         if not values:
             raise CommandError("say what to change; --help lists the options")
         self.api.policies.update(self.policy(parsed_args.policy)["id"], **values)
@@ -96,6 +109,13 @@ class Delete(common.Command):
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         for policy_id in {self.policy(text)["id"]: None for text in parsed_args.policies}:
             self.api.policies.delete(policy_id)
+
+
+class ListTargets(common.Lister):
+    """List the places to which a policy can have points copied"""
+
+    def take_action(self, parsed_args: argparse.Namespace) -> Table:
+        return common.table(self.api.targets.list(), "name", "description", "retention", "lock_ms")
 
 
 class Preview(common.Lister):

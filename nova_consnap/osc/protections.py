@@ -60,6 +60,7 @@ class List(common.Lister):
         names = ["id", "name", "status", "policy_name", "newest_at", "achieved_interval_ms", "size"]
         if parsed_args.long:
             names += ["reason", "engine", "server_id", "project_id", "oldest_at", "host"]
+            names += ["encrypted", "copy"]
         return common.table(self.api.protections.list(**query), *names)
 
 

@@ -34,7 +34,7 @@ def test_a_dead_host_is_fenced(alice, admin, pair):  # noqa: F811
 def test_one_hosts_lock_keeps_out_a_writer_on_another(pair):  # noqa: F811
     watched, _ = pair
     with pytest.raises(StoreInUse):
-        test_faults.open_store(rig.store_path(watched.protection)).check_writable()
+        rig.open_store(watched.protection).check_writable()
 
 
 def test_a_host_whose_mount_is_dead_too_is_taken_over_once_ceph_misses_it(alice, admin, pair):  # noqa: F811

@@ -9,7 +9,6 @@ from tests.ceph import volumes
 from tests.ceph.volumes import CINDER, Volume
 from tests.cloud import rig
 from tests.cloud.test_lifecycle import comes_back, points_go_on, refusal
-from tests.functional.rig import open_store
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +21,7 @@ def one(alice, module_tenancy):
     volumes.write(server, "vdb", "kept")
     protected.good = alice.point_now(protected.protection, pinned=True)
     yield protected
-    report = verify(open_store(rig.store_path(protected.protection)))
+    report = verify(rig.open_store(protected.protection))
     assert report.points and not report.damaged_points and not report.problems
 
 

@@ -87,7 +87,7 @@ def server_on_a_volume(tenancy, *data, image=None, **options):
 def write(server, device, word, mebibyte=8):
     with server.shell() as guest:
         rig.wait_for(lambda: device in guest.run("ls /dev").split(), f"the guest to see {device}")
-        guest.run(f"echo {word} | dd of=/dev/{device} bs=1M seek={mebibyte} conv=fsync")
+        guest.run(f"echo {word} | dd of=/dev/{device} bs=4K seek={256 * mebibyte} conv=sync,fsync")
 
 
 def read(server, device, mebibyte=8):

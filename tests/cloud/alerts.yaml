@@ -88,3 +88,22 @@ tests:
           - {labels: '{alertname="ConSnapRetentionCutShort",protection="cut"}', value: 1}
           - {labels: '{alertname="ConSnapQuotaStopsPoints",protection="full"}', value: 1}
           - {labels: '{alertname="ConSnapDriverMissing"}', value: 1}
+
+  - name: a copy that is late or has failed alerts, and one that only trails does not
+    interval: 1m
+    input_series:
+      - {series: 'consnap_copy_lag_seconds{protection="late",project="p",instance="1"}', values: 4000x20}
+      - {series: 'consnap_copy_lag_seconds{protection="late",project="p",instance="2"}', values: 4000x20}
+      - {series: 'consnap_copy_lag_seconds{protection="failed",project="p"}', values: 0x20}
+      - {series: 'consnap_copy_lag_seconds{protection="hourly",project="p"}', values: 3000x20}
+      - {series: 'consnap_protection_trouble{protection="late",project="p",cause="copy_behind"}', values: 1x20}
+      - {series: 'consnap_protection_trouble{protection="failed",project="p",cause="copy_failed"}', values: 1x20}
+      - {series: 'consnap_protection_trouble{protection="locked",project="p",cause="no_key"}', values: 1x20}
+      - {series: 'consnap_reclamations{state="due"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, protection) (ALERTS{alertstate="firing"})
+        eval_time: 20m
+        exp_samples:
+          - {labels: '{alertname="ConSnapCopyBehind",protection="late"}', value: 1}
+          - {labels: '{alertname="ConSnapCopyBehind",protection="failed"}', value: 1}
+          - {labels: '{alertname="ConSnapKeyMissing"}', value: 1}

@@ -15,11 +15,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import jsonschema
+import pymysql
 import yaml
 from keystoneauth1.identity import v3
 from keystoneauth1.session import Session
 from oslo_config import cfg
 
+from consnap_agent.keys import key_file
+from consnap_agent.keys.keyring import Keyring
 from consnap_agent.service import messages, rpc
 from nova_consnap.api import openapi
 from nova_consnap.osc.client import SERVICE_TYPE, ApiError, Client
@@ -29,6 +32,8 @@ from tests.guest.vm import ROOT, Guest
 STATE = Path(os.environ.get("CONSNAP_CLOUD", "/nonexistent"))
 PATIENCE = 240
 HOSTS = "compute1", "compute2"
+CONTROLLERS = ["consnap-controller1", "consnap-controller2"]
+AGENTS = ["consnap-agent1", "consnap-agent2"]
 # The last is compute1's now.
 _pools = ["stores"]
 
@@ -81,9 +86,22 @@ def store_path(protection, number=0, pool=None):
     return STATE / (pool or _pools[-1]) / f"{protection['id']}.{number}/history"
 
 
+class _HostsKeys(Keyring):
+    def unwrap(self, wrapped, context):
+        path = next(STATE.glob(f"compute*/run/consnap/keys/{wrapped.fingerprint}"))
+        return key_file.read(path).unwrap(wrapped, context)
+
+    def for_new_stores(self):
+        return None
+
+
+def open_store(protection):
+    return rig.open_store(store_path(protection), _HostsKeys())
+
+
 def stored_points(protection):
     """Straight from the store, with no service in between."""
-    store = rig.open_store(store_path(protection))
+    store = open_store(protection)
     if not store.exists():
         return []
     with store.reading() as history:
@@ -112,6 +130,8 @@ class CheckedClient(Client):
             if re.fullmatch(re.sub("{.*?}", "[^/]+", template), given)
         )
         success = next(iter(operation["responses"].values()))
+        if reply is None:
+            success = operation["responses"].get("202", success)
         schema = success.get("content", {}).get("application/json", {}).get("schema")
         components = {"components": openapi.description()["components"]}
         jsonschema.validate(reply, (schema or {"type": "null"}) | components)
@@ -119,11 +139,13 @@ class CheckedClient(Client):
 
 
 class User:
-    def __init__(self, name, like=None):
+    def __init__(self, name, like=None, **login):
         """`like` names the entry of clouds.yaml for a user who has none."""
         clouds = yaml.safe_load(Path(os.environ["OS_CLIENT_CONFIG_FILE"]).read_text())["clouds"]
         self.name = name
-        self.session = Session(v3.Password(**clouds[like or name]["auth"] | {"username": name}))
+        self.session = Session(
+            v3.Password(**clouds[like or name]["auth"] | {"username": name} | login)
+        )
         self.api = CheckedClient(self.session)
 
     @property
@@ -267,6 +289,30 @@ def pools(*folders):
             yield
     finally:
         _pools.pop()
+
+
+@contextlib.contextmanager
+def without_the_database():
+    """Afterwards the controllers run on an empty one, which both agents have reported to."""
+    services("kill", *CONTROLLERS)
+    with pymysql.connect(unix_socket="/run/mysqld/mysqld.sock") as connection:
+        connection.query("DROP DATABASE consnap")
+        connection.query("CREATE DATABASE consnap")
+    try:
+        yield
+    finally:
+        manage("consnap-manage", "db", "sync")
+        services("start", *CONTROLLERS)
+    wait_for(lambda: len(list(admin().api.services.list())) == 2, "the agents")
+
+
+@contextlib.contextmanager
+def stopped(*names):
+    services("kill", *names)
+    try:
+        yield
+    finally:
+        services("start", *names)
 
 
 def ask_agent(host, method, **arguments):

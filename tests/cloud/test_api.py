@@ -62,6 +62,7 @@ def test_gabbi(alice, values, name):
 # For each route: a body, and the status for the project's reader, its member, a member of another
 # project, and the operator. The requests that would change something are made to meet a 409.
 MATRIX = {
+    "targets:index": (None, 200, 200, 200, 200),
     "policies:index": (None, 200, 200, 200, 200),
     "policies:create": (
         {"policy": {"name": "x", "interval": "1s", "retention": ""}},

@@ -265,6 +265,7 @@ def test_a_new_server_and_the_progress_of_its_restore(member, alice, protected, 
     member.type_time("now")
     member.link("Restore as New Server").click()
     member.fill(name="copy")
+    member.dialog.get_by_text("Run at once").click()
     member.confirm()
     (restore,) = alice.api.restores.list(protection_id=protection["id"], limit=1)
     copy = tenancy.adopt(restore["server_id"])
@@ -274,6 +275,7 @@ def test_a_new_server_and_the_progress_of_its_restore(member, alice, protected, 
     expect(member.row("New server")).to_contain_text("Succeeded", timeout=rig.PATIENCE * 1000)
     expect(member.row("New server")).to_contain_text(NAME)
     assert copy.wait().show()["name"] == "copy"
+    assert alice.api.restores.get(restore["id"])["loaded"] == 100
 
 
 def test_a_refusal_shows_in_its_dialog_and_a_suspension_as_a_gap(member, server, protected):

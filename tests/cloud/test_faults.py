@@ -6,17 +6,13 @@ import re
 import signal
 from pathlib import Path
 
-import pymysql
 import pytest
 
 from consnap_agent.store.verify import verify
 from nova_consnap.osc.client import ApiError
 from tests.cloud import rig
-from tests.functional.rig import open_store
+from tests.cloud.rig import AGENTS, CONTROLLERS
 from tests.guest.vm import wait_for
-
-CONTROLLERS = ["consnap-controller1", "consnap-controller2"]
-AGENTS = ["consnap-agent1", "consnap-agent2"]
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +35,7 @@ def assert_sound(protection, earlier):
         return {point._replace(map_file=0, map_offset=0) for point in points}
 
     assert placeless(earlier) <= placeless(rig.stored_points(protection))
-    report = verify(open_store(rig.store_path(protection)))
+    report = verify(rig.open_store(protection))
     assert not report.damaged_points and not report.problems
 
 
@@ -140,7 +136,7 @@ def test_a_killed_worker_and_a_job_killed_while_it_loads_are_started_again(alice
 
 def test_an_agent_starts_protects_and_thins_with_no_controller(alice, pair, tenancy):
     watched, _ = pair
-    old, store = watched.protection["policy_id"], open_store(rig.store_path(watched.protection))
+    old, store = watched.protection["policy_id"], rig.open_store(watched.protection)
     cap = store.size() + 3_000_000
     policy = tenancy.policy(interval="100ms", retention="all:5s", max_size=cap)
     rig.services("stop", *AGENTS)
@@ -175,17 +171,9 @@ def test_the_catalogue_is_rebuilt_from_the_stores(alice, pair):
         return [{key: each[key] for key in keys} for each in found if each["status"] != "deleting"]
 
     before = listed()
-    rig.services("kill", *CONTROLLERS)
-    with pymysql.connect(unix_socket="/run/mysqld/mysqld.sock") as connection:
-        connection.query("DROP DATABASE consnap")
-        connection.query("CREATE DATABASE consnap")
-    try:
+    with rig.without_the_database():
         assert "out of date" in rig.manage("consnap-status", "upgrade", "check", status=2).stdout
         assert "db sync" in rig.manage("consnap-controller", status=1).stderr
-    finally:
-        rig.manage("consnap-manage", "db", "sync")
-        rig.services("start", *CONTROLLERS)
-    rig.wait_for(lambda: len(list(rig.admin().api.services.list())) == 2, "the agents")
     assert listed() == []
 
     assert "from 1 pools" in rig.manage("consnap-manage", "catalogue", "rebuild").stdout

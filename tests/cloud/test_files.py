@@ -1,9 +1,11 @@
 """A point's files through the API, the `openstack` command and Horizon."""
 
+import contextlib
 import hashlib
 import io
 import os
 import tarfile
+from pathlib import Path
 
 import pytest
 import requests
@@ -123,3 +125,30 @@ def test_horizon_browses_and_downloads(alice, one):
             reader.type_time(shown(point))
             expect(reader.part("facts")).to_contain_text("files")
             expect(reader.link("Browse Files")).to_have_count(0)
+
+
+def test_a_project_has_only_so_many_appliances(alice, one):
+    protection, _, _ = one
+    first, second = (
+        alice.api.files(protection["id"], alice.point_now(protection, pinned=True)["id"])
+        for _ in range(2)
+    )
+    with rig.agents_set(dict.fromkeys(rig.HOSTS, "[files]\nproject_appliances = 1")):
+        assert first.page("/") is None
+        assert "the project has 1 points" in rig.refusal(409, second.page, "/")
+        assert once_open(lambda: first.page("/"))["files"]
+        # Once it is idle, it gives way.
+        assert once_open(lambda: second.page("/"))["files"]
+
+
+def test_hosts_without_libguestfs_say_so(alice, one):
+    protection, point, _ = one
+    library = next(Path("/usr/lib/x86_64-linux-gnu").glob("libguestfs.so.0.*"))
+    with contextlib.ExitStack() as restarted, contextlib.ExitStack() as hidden:
+        for number in "12":
+            rig.run("on_host", number, "mount", "--bind", "/dev/null", library)
+            hidden.callback(rig.run, "on_host", number, "umount", library)
+        restarted.enter_context(rig.agents_set(dict.fromkeys(rig.HOSTS, "")))
+        words = "consnap", "file", "list", protection["id"], "--point", point["id"], "/"
+        (line,) = alice.openstack(*words, status=1).stderr.splitlines()
+        assert "no compute node that holds the point has libguestfs" in line

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from consnap_agent.store import pins
 from tests.cloud import rig
 from tests.cloud.test_faults import last_started
 from tests.cloud.test_mixed_disks import (
+    MIB,
     assert_refused,
     assert_succeeds,
     assert_wholly,
@@ -20,6 +22,8 @@ from tests.cloud.test_mixed_disks import (
     slow_flavor,
     undo,
 )
+from tests.functional.rig import flip_a_bit
+from tests.functional.test_instant import only_in
 
 __all__ = ["one", "slow_flavor"]
 
@@ -101,6 +105,37 @@ def test_a_qemu_that_dies_meanwhile_does_not_boot_and_the_undo_works(alice, one)
     undo(alice, failed)
     assert_wholly(one, "new")
     assert not list((rig.store_path(one.protection) / "fills").glob("*.json"))
+    (undone,) = alice.api.restores.list(protection_id=one.protection["id"], limit=1)
+    assert undone["undo_point_id"] is None
+    points = alice.api.points(one.protection["id"]).list(pinned=True)
+    assert pins.MIXED_DISKS in [point["name"] for point in points]
+
+
+@pytest.mark.parametrize("method", ["rewind", "cold"])
+def test_a_damaged_point_pauses_the_server_and_the_undo_works(alice, tenancy, method):
+    one = tenancy.protected()
+    with one.server.shell() as guest:
+        guest.run("workload noise 2 | dd of=/dev/vda bs=1M seek=32 conv=fsync")
+        one.good = alice.point_now(one.protection, pinned=True)
+        guest.run(f"workload zero /dev/vda {32 * MIB} {2 * MIB}")
+    fill(one.server, "new")
+    store, later = rig.store_path(one.protection), alice.point_now(one.protection)
+    entries = only_in(store, one.good["id"], later["id"], "virtio-disk0")
+    if method == "cold":
+        one.server.act("os-stop", then="SHUTOFF")
+
+    restore, _ = begin(alice, one)
+    flip_a_bit(store, entries[entries["length"] > 60_000][-1])
+    HOLD.unlink()
+    failed = alice.wait_for_restore(restore)
+    assert (failed["status"], failed["disks"]) == ("failed", "mixed"), failed
+    assert "the server is paused" in failed["reason"] and "damaged" in failed["reason"]
+    assert rig.virsh(one.server.host, "domstate", one.server.id) == "paused"
+
+    undo(alice, failed)
+    assert on_disk(one.server) == {"new"}
+    one.server.wait()
+    assert_unguarded(one.server)
 
 
 def test_a_stop_waits_until_all_is_loaded(alice, one):

@@ -27,8 +27,8 @@ def test_the_agent_is_not_root_and_cannot_open_userfaultfd_by_itself(admin, one)
     assert re.search(r"Uid:\s+(\d+)", status)[1] != "0"
     assert Path("/dev/userfaultfd").stat().st_mode & 0o077 == 0
     assert Path("/proc/sys/vm/unprivileged_userfaultfd").read_text() == "0\n"
-    abilities = dict.fromkeys(("libvirt", "userfaultfd", "driver", "transfer", "files"), True)
-    abilities["engine"] = "auto"
+    able = ("libvirt", "userfaultfd", "driver", "transfer", "files", "encryption", "copies")
+    abilities = dict.fromkeys(able, True) | {"engine": "auto"}
     assert [each["abilities"] for each in admin.api.services.list()] == [abilities] * 2
 
 

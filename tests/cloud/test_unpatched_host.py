@@ -76,7 +76,9 @@ def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, t
         alice.point_now(protection)
 
         server.damage()
-        done = alice.restore(protection, good)
+        # Asked for an instant restore, it does the plain one.
+        done = alice.restore(protection, good, instant=True)
+        assert done["loaded"] is None
         assert (done["method"], bool(done["undo_point_id"])) == ("cold", True)
         server.wait().assert_at_work(pids)
         assert server.definition().findtext("devices/emulator") == STOCK_QEMU

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Barbican, for the secrets of vTPMs.
+# Barbican, for the keys of stores and volumes, and the secrets of vTPMs.
 
 BARBICAN_URL=http://$CONTROLLER:9311
 

@@ -38,6 +38,9 @@ $(auth_options)
 [nova]
 $(auth_options)
 
+[barbican]
+auth_endpoint = $KEYSTONE_URL
+
 [ceph]
 volume_driver = cinder.volume.drivers.rbd.RBDDriver
 rbd_ceph_conf = /etc/ceph/ceph.conf

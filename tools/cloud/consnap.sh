@@ -10,12 +10,35 @@ CONSNAP_URL=http://$CONTROLLER:$CONSNAP_PORT
 CONSNAP_BIN=$ROOT/.venv/bin
 CONSNAP_HANDOVER=/run/consnap/handover
 EMULATOR=$CONSNAP_CLOUD/qemu-system-x86_64
+COPIES=$CONSNAP_CLOUD/copies
 # The agents' user, which only the cloud's hosts know
 CONSNAP_UID=64790
 
 # iniset FILE SECTION OPTION VALUE, as DevStack has it. oslo.config takes an option's last value.
 iniset() {
     printf '\n[%s]\n%s = %s\n' "${@:2}" >>"$1"
+}
+
+configure_consnap_keys_and_buckets() {
+    consnap_set_key_manager "$1" "$KEYSTONE_URL" service "$PASSWORD" service Default
+    cat >>"$1" <<END
+
+[copies]
+targets = folder, s3, locked, swift
+
+[target_s3]
+url = s3://copies/cloud
+retention = 2s:1h
+
+[target_locked]
+url = s3://locked/cloud
+retention = 2s:1h
+lock = 40s
+
+[target_swift]
+url = swift://containers/cloud?cloud=admin
+retention = 2s:1h
+END
 }
 
 configure_consnap_controller() {
@@ -39,7 +62,19 @@ request_rate = 100
 [reclamation]
 period = 10
 lease = 10
+
+[copies]
+targets = folder
+period = 2
+allowed_lag = 20
+
+[target_folder]
+url = $COPIES
+retention = 2s:1h
+description = A folder that both hosts have
 END
+    install -d -o $CONSNAP_UID -m 700 "$COPIES"
+    ! has_ceph || configure_consnap_keys_and_buckets "$conf"
     consnap_set_credentials "$conf" "$KEYSTONE_URL" service "$PASSWORD" service Default
     consnap_set_api "$conf" "$CONTROLLER" $CONSNAP_PORT 1
     for n in "${HOSTS[@]}"; do
@@ -61,8 +96,9 @@ $(rabbit_section)
 [agent]
 report_interval = 2
 END
-    { "$ROOT/tests/guest/appliance.sh" && echo "LIBGUESTFS_CACHEDIR=$HOST_STATE/consnap"; } \
-        >"$ETC/agent.env"
+    "$ROOT/tests/guest/appliance.sh" >"$ETC/agent.env"
+    printf '%s\n' "LIBGUESTFS_CACHEDIR=$HOST_STATE/consnap" \
+        "OS_CLIENT_CONFIG_FILE=$ETC/clouds.yaml" >>"$ETC/agent.env"
     consnap_set_agent "$conf" "$CONSNAP_BIN" "$stores" "$HOST_STATE/consnap" $CONSNAP_HANDOVER
     { cat /etc/passwd && echo "consnap:*:$CONSNAP_UID:$CONSNAP_UID::/:/bin/false"; } >"$ETC/passwd"
     { cat /etc/group && echo "consnap:*:$CONSNAP_UID:"; } >"$ETC/group"

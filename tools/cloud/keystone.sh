@@ -73,5 +73,5 @@ fill_keystone() {
     add_to_catalog placement placement "$PLACEMENT_URL" glance image "$GLANCE_URL" \
         neutron network "$NEUTRON_URL" nova compute "$NOVA_URL"
     ! has_ceph || add_to_catalog cinder block-storage "$CINDER_URL/%(project_id)s" \
-        barbican key-manager "$BARBICAN_URL"
+        barbican key-manager "$BARBICAN_URL" radosgw object-store "$RADOSGW_URL/swift/v1"
 }

@@ -71,6 +71,7 @@ enter() {
     export PYTHONPYCACHEPREFIX=$CONSNAP_CACHE/cloud/bytecode
     export PATH=$VENV/bin:$PARTS/bin:$PATH
     export OS_CLIENT_CONFIG_FILE=$ETC/clouds.yaml OS_CLOUD=${OS_CLOUD:-alice}
+    export AWS_CONFIG_FILE=$ETC/aws.conf AWS_EC2_METADATA_DISABLED=true
     export VIRSH_DEFAULT_CONNECT_URI="qemu+unix:///system?socket=$CONSNAP_CLOUD/compute1/libvirt-sock"
     exec nsenter --target "$pid" "${namespaces[@]}" env -C "$PWD" "$@"
 }

@@ -1,6 +1,7 @@
 """Fills a new cloud through its APIs, for each call of `openstack` would take seconds.
 
-Usage: populate.py users | service NAME TYPE URL [NAME TYPE URL]... | resources GUEST_FOLDER
+Usage: populate.py users | buckets | resources GUEST_FOLDER
+       populate.py service NAME TYPE URL [NAME TYPE URL]...
 """
 
 import os
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import boto3
 import yaml
 from keystoneauth1.identity import v3
 from keystoneauth1.session import Session
@@ -61,6 +63,13 @@ class Cloud:
         return image["id"]
 
 
+def add_buckets(cloud: Cloud) -> None:
+    s3 = boto3.client("s3")
+    s3.create_bucket(Bucket="copies")
+    s3.create_bucket(Bucket="locked", ObjectLockEnabledForBucket=True)
+    cloud.call("PUT", "object-store", "/containers")
+
+
 def add_users(cloud: Cloud) -> None:
     role_ids = cloud.ids("roles")
     projects = {
@@ -105,5 +114,10 @@ def add_resources(cloud: Cloud, guest: str) -> None:
 
 
 if __name__ == "__main__":
-    commands = {"users": add_users, "service": add_services, "resources": add_resources}
+    commands = {
+        "users": add_users,
+        "service": add_services,
+        "resources": add_resources,
+        "buckets": add_buckets,
+    }
     commands[sys.argv[1]](Cloud(), *sys.argv[2:])

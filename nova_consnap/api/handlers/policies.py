@@ -23,6 +23,7 @@ def index(call: Call) -> dict[str, Any]:
 )
 def create(call: Call) -> dict[str, Any]:
     """Create a policy."""
+    call.is_at_least("1.3", call.body["policy"], "copy_target")
     is_public = call.body["policy"].get("is_public", False)
     if is_public and not call.allows(rules.PUBLISH):
         raise forbidden(rules.PUBLISH)
@@ -41,6 +42,7 @@ def show(call: Call, policy_id: str) -> dict[str, Any]:
 )
 def update(call: Call, policy_id: str) -> dict[str, Any]:
     """Change a policy, and so every protection under it."""
+    call.is_at_least("1.3", call.body["policy"], "copy_target")
     values, may_publish = typed.policy(call.body["policy"]), call.allows(rules.PUBLISH)
     policy = call.ask(
         "policies.update", policy_id=policy_id, values=values, may_publish=may_publish

@@ -7,12 +7,18 @@ from consnap_agent.errors import Cause
 Schema = dict[str, Any]
 
 NAME_KEY = "x-name"
+SINCE_KEY = "x-since"
 DEFAULT_LIMIT = 100
 MAX_LIMIT = 1000
 
 
 def described(schema: Schema, text: str) -> Schema:
     return schema | {"description": text}
+
+
+def since(version: str, schema: Schema, text: str) -> Schema:
+    """For a field that replies in earlier versions of the API are without"""
+    return described(schema, f"{text}. Since {version}") | {SINCE_KEY: version}
 
 
 def nullable(schema: Schema) -> Schema:

@@ -28,6 +28,8 @@ _RESTORABLE = s.record(in_place=_WAY, new_server=_WAY, new_volume=_WAY, disks=s.
 _POINT = s.with_optional(
     _POINT, {"restorable": s.described(_RESTORABLE, "As things stand now. Since 1.1")}
 )
+_COPIED = "Whether a copy has it; null if that does not answer"
+_POINT = s.with_optional(_POINT, {"copied": s.since("1.3", s.nullable(s.BOOLEAN), _COPIED)})
 _RANGE = {"since": s.TYPED_TIME, "until": s.TYPED_TIME}
 _PIN = {
     "pinned": s.BOOLEAN,
@@ -48,6 +50,7 @@ ZOOM = _RANGE | {
 _BUCKET = s.record(
     start=s.MOMENT, points=s.COUNT, changed_bytes=s.BYTES, last_point_id=s.nullable(s.COUNT)
 )
+_BUCKET = s.with_optional(_BUCKET, {"copied": s.since("1.3", s.COUNT, "Of its points")})
 TIMELINE = s.record(
     timeline=s.record(
         since=s.MOMENT,

@@ -1,11 +1,15 @@
 from nova_consnap.api.schemas import common as s
+from nova_consnap.api.schemas import targets
 
 _INTERVAL = s.described(s.TYPED | {"examples": ["100ms"]}, "Between points, from 10ms to 1d")
 _RETENTION = s.described(
     s.TYPED | {"examples": ["all:10m,1s:1h,1m:1d"]}, "Tiers of granularity and age"
 )
 _SIZE = {"type": ["integer", "string"], "maxLength": 200, "examples": ["60MB"]}
-_SETTINGS = {
+_COPY_TARGET = {
+    "copy_target": s.since("1.3", s.nullable(targets.NAME), "Where points are copied to")
+}
+_SETTINGS = _COPY_TARGET | {
     "name": s.NAME,
     "interval": _INTERVAL,
     "retention": _RETENTION,
@@ -31,6 +35,7 @@ _POLICY = s.named(
         max_size=s.BYTES,
     ),
 )
+_POLICY = s.with_optional(_POLICY, _COPY_TARGET)
 
 ONE = s.record(policy=_POLICY)
 PAGE = s.page("policies", _POLICY)

@@ -53,6 +53,26 @@ _PROTECTION = s.named(
         host=s.described(s.nullable(s.TEXT), "Null for all but an operator"),
     ),
 )
+_COPY = s.record(
+    target=s.TEXT,
+    oldest_at=s.nullable(s.MOMENT),
+    newest_at=s.nullable(s.MOMENT),
+    newest_point_id=s.nullable(s.COUNT),
+    lag_ms=s.described(
+        s.nullable(s.NUMBER),
+        "How much of the history's end it lacks; null if the policy no longer names it",
+    ),
+    size=s.BYTES,
+    locked_until=s.nullable(s.MOMENT),
+    error=s.described(s.nullable(s.TEXT), "Of its last round. Null for all but an operator"),
+)
+_PROTECTION = s.with_optional(
+    _PROTECTION,
+    {
+        "encrypted": s.since("1.3", s.BOOLEAN, "Whether all its points and copies are"),
+        "copy": s.since("1.3", s.nullable(_COPY), "Null if it has none, and is to have none"),
+    },
+)
 
 ONE = s.record(protection=_PROTECTION)
 PAGE = s.page("protections", _PROTECTION)

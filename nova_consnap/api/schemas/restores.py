@@ -42,7 +42,8 @@ SINCE_1_2 = {
         "if the host could only restore the plain way. Since 1.2",
     ),
 }
-_RESTORE = s.with_optional(_RESTORE, SINCE_1_1 | SINCE_1_2)
+SINCE_1_3 = {"from_copy": s.since("1.3", s.BOOLEAN, "Whether the point is read there")}
+_RESTORE = s.with_optional(_RESTORE, SINCE_1_1 | SINCE_1_2 | SINCE_1_3)
 _GROUPS = s.array(s.UUID, maxItems=100)
 _NETWORK = s.fields(
     {

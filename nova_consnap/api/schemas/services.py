@@ -15,6 +15,8 @@ _SERVICE = s.named(
                 "driver": s.described(s.BOOLEAN, "Whether Nova has ConSnap's driver, in order"),
                 "transfer": s.described(s.BOOLEAN, "Whether it sends and fetches points"),
                 "files": s.described(s.BOOLEAN, "Whether it can read a point's files"),
+                "encryption": s.described(s.BOOLEAN, "Whether it can keep keys"),
+                "copies": s.described(s.BOOLEAN, "Whether it makes and reads copies"),
             },
             *("engine", "libvirt", "userfaultfd"),
         ),

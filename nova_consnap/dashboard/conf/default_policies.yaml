@@ -51,6 +51,11 @@
   description: Show what a retention would keep at an interval. It changes nothing.
   scope_types:
   - project
+- name: consnap:targets:index
+  check_str: rule:project_reader_or_admin
+  description: List the places to which a policy can have points copied.
+  scope_types:
+  - project
 - name: consnap:protections:index
   check_str: rule:project_reader_or_admin
   description: List protections, oldest first.

@@ -1,5 +1,7 @@
 """The dialogs of policies."""
 
+import contextlib
+
 from django.utils import html
 from django.utils.translation import gettext_lazy as _
 from horizon import forms
@@ -7,7 +9,7 @@ from horizon import forms
 from consnap_agent.errors import Cause
 from nova_consnap.dashboard import api, dialogs, display
 from nova_consnap.dashboard.json_view import JsonView
-from nova_consnap.osc.client import Client, Document
+from nova_consnap.osc.client import ApiError, Client, Document
 
 
 class PolicyForm(dialogs.Form):
@@ -36,6 +38,12 @@ class PolicyForm(dialogs.Form):
             "protection is ever slowed."
         ),
     )
+    copy_target = forms.TypedChoiceField(
+        label=_("Copy To"),
+        required=False,
+        empty_value=None,
+        help_text=_("A copy outlasts the loss of this cloud's storage. It keeps fewer points."),
+    )
     blame = {  # noqa: RUF012
         Cause.INTERVAL_QUOTA: "interval",
         Cause.STORAGE_QUOTA: "max_size",
@@ -43,8 +51,25 @@ class PolicyForm(dialogs.Form):
     }
 
 
-class Create(dialogs.Dialog):
-    form_class, route, explanation = PolicyForm, "policies:create", "policy"
+class _PolicyDialog(dialogs.Dialog):
+    form_class, explanation = PolicyForm, "policy"
+
+    def get_form(self) -> PolicyForm:
+        form: PolicyForm = super().get_form()
+        targets = []
+        # An API of an earlier release has none.
+        with contextlib.suppress(ApiError):
+            targets = list(self.client.targets.list())
+        if targets:
+            choices = [(each["name"], f"{each['name']} ({each['retention']})") for each in targets]
+            form.fields["copy_target"].choices = [("", _("No copy")), *choices]
+        else:
+            del form.fields["copy_target"]
+        return form
+
+
+class Create(_PolicyDialog):
+    route = "policies:create"
     page_title = submit_label = _("Create Policy")
 
     def get_form(self) -> PolicyForm:
@@ -62,8 +87,8 @@ class _OfPolicy(dialogs.Dialog):
         return {"policy": self.client.policies.get(self.kwargs["policy_id"])}
 
 
-class Edit(_OfPolicy):
-    form_class, route, explanation = PolicyForm, "policies:update", "policy"
+class Edit(_PolicyDialog, _OfPolicy):
+    route = "policies:update"
     page_title, submit_label = _("Edit Policy"), _("Save")
 
     def get_initial(self) -> Document:

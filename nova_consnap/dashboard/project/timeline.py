@@ -76,6 +76,7 @@ class State(_OfProtection):
             "oldest": display.moment(protection["oldest_at"]),
             "pace": display.pace(protection),
             "size": display.size(protection),
+            "copy": display.copy(protection),
             "restore": self._latest(restores[0]) if restores else None,
         }
         state = {"protection": protection, "restores": restores, "now": time.time() * 1000}
@@ -125,8 +126,7 @@ class Pick(_OfProtection):
     def _last_before(self, client: Client, instant: int) -> Document | None:
         """Pages show times to the millisecond, so that is all that counts of `instant`."""
         until = times.format_time(max(instant - instant % MILLISECOND, MILLISECOND))
-        span = client.timeline(self.id, since=times.format_time(0), until=until, buckets=1)
-        last = span["buckets"][0]["last_point_id"]
+        last = client.last_point_before(self.id, until)
         return None if last is None else client.points(self.id).get(last, restorable=False)
 
     def _first_after(self, client: Client, point_id: object) -> Document | None:

@@ -111,7 +111,11 @@
           column.setAttribute('width', column.getAttribute('width') - 1);
         }
         const row = isAbandoned ? BRANCH : POINTS;
-        return [column, this.box(bar.first, bar.to, row, ROW, 'consnap-point ' + branch, 2)];
+        return [
+          column,
+          this.box(bar.first, bar.to, row, ROW, 'consnap-point ' + branch, 2),
+          bar.isCopied && this.box(bar.first, bar.to, row, ROW, 'consnap-copied', 2)
+        ];
       });
     }
 

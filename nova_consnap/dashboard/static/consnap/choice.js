@@ -30,6 +30,7 @@
         point.parent_id && interpolate(gettext('%s changed'), [size]),
         kinds[point.kind],
         point.pinned && (point.name ? '“' + point.name + '”' : gettext('pinned')),
+        point.copied && gettext('copied'),
         this.history.isAbandoned(point.id) && gettext('on a branch left by a restore')
       ].filter(Boolean).join(' · ');
     }

@@ -80,7 +80,8 @@
 
     ofPoints() {
       return this.span.points.map(point => ({
-        first: point.at, to: point.at, id: point.id, count: 1, bytes: point.changed_bytes
+        first: point.at, to: point.at, id: point.id, count: 1, bytes: point.changed_bytes,
+        isCopied: Boolean(point.copied)
       }));
     }
 
@@ -90,7 +91,8 @@
         to: Date.parse(bucket.start) + found.bucket_ms,
         id: bucket.last_point_id,
         count: bucket.points,
-        bytes: bucket.changed_bytes
+        bytes: bucket.changed_bytes,
+        isCopied: bucket.copied > 0
       }));
     }
 

@@ -1,0 +1,1 @@
+"""Copies of the histories in the operator's targets: scheduled, shown, and adopted."""
