@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import workloads
+from consnap_agent.keys.key_file import KeyFile
 from consnap_agent.machine import PAGE_SIZE
 from consnap_agent.store.records import Point
 from consnap_agent.store.verify import verify
@@ -39,11 +40,12 @@ class Run:
     process: subprocess.Popen[bytes]
     # The points up to this id do not count.
     mark: int
+    key: Path | None = None
 
     def points(self) -> list[Point]:
-        if not rig.open_store(self.store).exists():
+        if not (store := rig.open_store(self.store, self.key and KeyFile(self.key))).exists():
             return []
-        with rig.open_store(self.store).reading() as history:
+        with store.reading() as history:
             return list(history.catalog.points(after=self.mark))
 
     def wait_for(self, count: int) -> list[Point]:
@@ -65,10 +67,16 @@ class Run:
 
 @contextlib.contextmanager
 def protected(
-    vm: Vm, store: Path, interval: str, *options: str, method: str = CONSNAP_METHOD, skip: int = 2
+    vm: Vm,
+    store: Path,
+    interval: str,
+    *options: str,
+    method: str = CONSNAP_METHOD,
+    skip: int = 2,
+    key: Path | None = None,
 ) -> Iterator[Run]:
     """Yields once `skip` points have passed. Changes stay tracked afterwards, until `release`."""
-    address = ["--qmp", vm.qmp_path, "--store", store]
+    address = ["--qmp", vm.qmp_path, "--store", store, *([f"--key-file={key}"] if key else [])]
     program = _released_command() if method == RELEASED else [CONSNAP]
     command = [*program, "protect", *address, "--interval", interval, *options]
     if method == BASELINE:
@@ -78,7 +86,7 @@ def protected(
         command, cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as process:
         try:
-            run = Run(store, process, mark)
+            run = Run(store, process, mark, key)
             if skip:
                 run.skip(skip)
             yield run
