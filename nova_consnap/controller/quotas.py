@@ -23,7 +23,8 @@ def lock(db: sa.Connection, project_id: str) -> None:
     """Call it first, so that the transaction sees all that came before it."""
     touch = quotas.update().filter_by(project_id=project_id).values(changes=quotas.c.changes + 1)
     if not db.execute(touch).rowcount:
-        with contextlib.suppress(DBDuplicateEntry), db.begin_nested():
+        # With no savepoint, whose loss in a deadlock would hide that from `Database.write`
+        with contextlib.suppress(DBDuplicateEntry):
             db.execute(quotas.insert().values(project_id=project_id))
         db.execute(touch)
 

@@ -87,8 +87,7 @@ def _beat(db: sa.Connection, report: Report, sent_at: int) -> bool:
     if db.execute(_HEARTBEAT, values | keys).rowcount:
         return True
     try:
-        with db.begin_nested():
-            db.execute(services.insert().values(host=report["host"], **values))
+        db.execute(services.insert().values(host=report["host"], **values))
     except DBDuplicateEntry:
         return False
     return True

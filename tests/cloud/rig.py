@@ -30,6 +30,7 @@ from tests.functional import rig
 from tests.guest.vm import ROOT, Guest
 
 STATE = Path(os.environ.get("CONSNAP_CLOUD", "/nonexistent"))
+CONFIGURATION = ["--config-file", str(STATE / "etc/consnap.conf")]
 PATIENCE = 240
 HOSTS = "compute1", "compute2"
 CONTROLLERS = ["consnap-controller1", "consnap-controller2"]
@@ -63,7 +64,7 @@ def services(action, *names):
 
 def manage(program, *arguments, status=0):
     command = Path(sys.executable).with_name(program)
-    return run(command, "--config-file", STATE / "etc/consnap.conf", *arguments, status=status)
+    return run(command, *CONFIGURATION, *arguments, status=status)
 
 
 def libvirt_uri(host):
@@ -318,7 +319,7 @@ def stopped(*names):
 def ask_agent(host, method, **arguments):
     """As a controller does."""
     conf = cfg.ConfigOpts()
-    conf(["--config-file", str(STATE / "etc/consnap.conf")])
+    conf(CONFIGURATION)
     transport = rpc.transport(conf)
     try:
         client = rpc.Client(transport, messages.AGENT_TOPIC, "the agent", 30)

@@ -4,15 +4,23 @@ import contextlib
 import json
 import os
 import re
+import secrets
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import kombu
 import pytest
 import requests
+import sqlalchemy as sa
 from prometheus_client.parser import text_string_to_metric_families
 
 from consnap_agent.store import names
+from nova_consnap import conf as controller_conf
+from nova_consnap.controller import quotas
+from nova_consnap.db import tables
+from nova_consnap.db.database import Database
 from tests.cloud import rig
 from tests.functional.rig import flip_a_bit, open_store
 
@@ -147,3 +155,24 @@ def test_a_server_that_moves_to_another_pool_keeps_its_earlier_points(alice, adm
     one.server.damage()
     alice.restore(one.protection, late)
     one.server.assert_at_work(one.pids)
+
+
+def test_two_controllers_that_insert_the_same_first_row_both_get_through(admin):
+    """Both find no row, and so each insert waits for the other's lock on the gap."""
+    conf = controller_conf.parse(controller_conf.create(), rig.CONFIGURATION)
+    database, project_id, both = Database(conf), secrets.token_hex(16), threading.Barrier(2)
+    inserts = []
+
+    @sa.event.listens_for(database.engine, "before_cursor_execute")
+    def meet(connection, cursor, statement, *rest):
+        if statement.startswith("INSERT"):
+            inserts.append(statement)
+            if len(inserts) <= 2:
+                both.wait(rig.PATIENCE)
+
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(database.write, [lambda db: quotas.lock(db, project_id)] * 2))
+    with database.transaction() as db:
+        row = db.execute(tables.quotas.select().filter_by(project_id=project_id)).one()
+        db.execute(tables.quotas.delete().filter_by(project_id=project_id))
+    assert row.changes == 2
