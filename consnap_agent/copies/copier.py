@@ -147,6 +147,11 @@ class Copier:
             header = header.wrapping(head.cipher.secret, key)
         self.draft.describe(header, self._order.label)
 
+    def rewrap(self) -> None:
+        """Commit the order's key, and nothing else."""
+        self._describe(None)
+        self.draft.commit()
+
     def _is_time_to_thin(self) -> bool:
         horizon = self._retention.tiers[-1].horizon if self._retention else 2**62
         period = min(_THINNING_PERIOD, horizon // _THINNINGS_IN_A_HORIZON)

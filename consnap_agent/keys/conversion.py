@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -10,7 +9,7 @@ from pathlib import Path
 from consnap_agent.errors import Cause, Damaged, StoreError, StoreInUse
 from consnap_agent.keys.keyring import Keyring
 from consnap_agent.keys.rewriting import Rewriter
-from consnap_agent.store import documents, header, names, reserve
+from consnap_agent.store import documents, durability, header, names, reserve
 from consnap_agent.store.file_backend import FileBackend
 from consnap_agent.store.records import Point
 from consnap_agent.store.store import Store
@@ -27,14 +26,6 @@ class Outcome:
     dropped: set[int] = dataclasses.field(default_factory=set)
 
 
-def _sync(folder: Path) -> None:
-    fd = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
-
-
 def _is_switching(backend: FileBackend) -> bool:
     with contextlib.suppress(Damaged, OSError):
         return documents.read(backend, names.HEADER) == _SWITCHING
@@ -49,7 +40,7 @@ def _prepare_switch(backend: FileBackend, draft: Store) -> None:
     # It fences a writer that has lost its lock.
     last = max(names.numbered_sizes(backend, names.JOURNAL), default=0)
     draft.backend.replace(names.numbered(names.JOURNAL, last + 1), b"")
-    _sync(folder)
+    durability.sync(folder)
     documents.write(backend, names.HEADER, _SWITCHING)
 
 
@@ -61,8 +52,8 @@ def _switch(backend: FileBackend, draft: Store) -> None:
             with contextlib.suppress(FileNotFoundError):
                 shutil.rmtree(root / name)
             (root / DRAFT / name).rename(root / name)
-    _sync(root / DRAFT)
-    _sync(root)
+    durability.sync(root / DRAFT)
+    durability.sync(root)
     for name in (*documents.copies(names.MANIFEST), names.DAMAGE):
         backend.delete(name)
     # Its clear copies cannot go on.

@@ -9,6 +9,7 @@ from pathlib import Path
 from consnap_agent.datapath.base import KEY_SIZE
 from consnap_agent.errors import ConSnapError, NoKey
 from consnap_agent.keys.keyring import Keyring, Wrapped, WrappingKey
+from consnap_agent.store import durability
 
 VARIABLE = "CONSNAP_KEY_FILE"
 _MAX_SIZE = 2**14
@@ -47,11 +48,7 @@ def write(path: Path, key: WrappingKey, note: str = "") -> None:
         draft.flush()
         os.fsync(draft.fileno())
         os.link(draft.name, path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    durability.sync(path.parent)
 
 
 def create(path: Path) -> WrappingKey:

@@ -20,6 +20,6 @@ class Either(Keyring):
 
 def rotate(store: Store, key: WrappingKey) -> None:
     if isinstance(copy := store.backend, Copy):
-        Copier(copy.target, copy.head, Order(key=key)).run(None)
+        Copier(copy.target, copy.head, Order(key=key)).rewrap()
     else:
         store.rewrap(key)

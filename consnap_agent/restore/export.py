@@ -22,6 +22,7 @@ from consnap_agent.formats import qcow2
 from consnap_agent.formats.migration_stream import PageRecords, StreamWriter
 from consnap_agent.machine import PAGE_SIZE, Region, Shape
 from consnap_agent.restore import splicing
+from consnap_agent.store import durability
 from consnap_agent.store.history import History
 from consnap_agent.store.lookup import PointReader
 from consnap_agent.store.maps import Entries
@@ -46,14 +47,6 @@ def damaged_point(point: Point, cause: Damaged) -> Damaged:
 
 def create(path: Path) -> BinaryIO:
     return open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600))
-
-
-def _sync(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
 
 
 def _write_stream(history: History, point: Point, state: State, file: BinaryIO) -> None:
@@ -137,10 +130,10 @@ def place(
                 drafter(Path(drafts, name))
             for draft in Path(drafts).rglob("*"):
                 if not draft.is_fifo():
-                    _sync(draft)
+                    durability.sync(draft)
             for path in paths:
                 Path(drafts, path.name).rename(path)
-        _sync(folder)
+        durability.sync(folder)
     except OSError as error:
         culprit = Path(error.filename or folder)
         if not (culprit.is_relative_to(folder) or folder.is_relative_to(culprit)):

@@ -3,8 +3,10 @@
 import dataclasses
 import json
 import os
+import signal
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -61,3 +63,11 @@ class Setup:
         allocator.keep_batches_resident()
         values, job = json.loads(sys.argv[1])
         return cls(**values), job
+
+
+def work_in_the_background(work: Callable[[Setup, Any], object]) -> None:
+    """As a child with one job: give way to the guests, and print the result for the agent."""
+    setup, job = Setup.of_child()
+    os.nice(10)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    print(json.dumps(work(setup, job)))

@@ -6,6 +6,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from consnap_agent.store import durability
+
 
 def write(path: Path, value: object, mode: int = 0o600) -> None:
     """Atomically and durably."""
@@ -19,11 +21,7 @@ def write(path: Path, value: object, mode: int = 0o600) -> None:
         except BaseException:
             os.unlink(draft.name)
             raise
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    durability.sync(path.parent)
 
 
 def read(path: Path) -> Any:

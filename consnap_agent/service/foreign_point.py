@@ -77,19 +77,18 @@ class _Fetch:
 
 def fetch(
     pool: Pool,
-    restore_id: str,
+    order: RestoreOrder,
     ticket_now: Callable[[], Ticket | None],
     check_wanted: Callable[[], None],
-    order: RestoreOrder | None = None,
 ) -> tuple[Store, int]:
     """Return a store here that has the point, and its id there. No load waits on another host."""
-    store = pool.scratch(restore_id, order.get("key", "") if order else "")
+    store = pool.scratch(order["id"], order.get("key", ""))
     if store.exists():
         with store.reading() as history:
             if point := history.catalog.newest():
                 return store, point.id
     fetching = _Fetch(pool, store, check_wanted)
-    if order and order.get("from_copy"):
+    if order.get("from_copy"):
         return store, fetching.from_copy(pool.copy(order["copy"]), order["point"]).id
     return store, fetching.run(ticket_now).id
 

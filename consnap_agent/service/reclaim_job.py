@@ -1,16 +1,13 @@
 """The process that reclaims or deletes one store. It prints how that went."""
 
 import contextlib
-import json
-import os
-import signal
 import time
 
 from consnap_agent.errors import ConSnapError, StoreInUse
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.reclaim import reclaimer
 from consnap_agent.reclaim.retention import Retention
-from consnap_agent.service.children import Setup
+from consnap_agent.service import children
 from consnap_agent.service.keeping import rekeying
 from consnap_agent.service.messages import Reclaimed, Reclamation
 from consnap_agent.service.pool import Pool
@@ -71,7 +68,4 @@ def run(pool: Pool, job: Reclamation, rate: int) -> Reclaimed:
 
 
 if __name__ == "__main__":
-    setup, arguments = Setup.of_child()
-    os.nice(10)
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    print(json.dumps(run(setup.pool, **arguments)))
+    children.work_in_the_background(lambda setup, arguments: run(setup.pool, **arguments))

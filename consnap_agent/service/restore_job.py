@@ -284,11 +284,7 @@ class _Job:
         store, point_id = self._setup.pool.store(self._order["store"]), self._order["point"]
         if self._order.get("is_remote"):
             store, point_id = foreign_point.fetch(
-                self._setup.pool,
-                self._order["id"],
-                self._record.ticket,
-                self._check_wanted,
-                self._order,
+                self._setup.pool, self._order, self._record.ticket, self._check_wanted
             )
         with store.reading() as history:
             yield history, history.point(point_id)

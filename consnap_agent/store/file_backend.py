@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from consnap_agent.machine import Indexes
+from consnap_agent.store import durability
 from consnap_agent.store.backend import Appender, Backend
 
 _FLOCK = struct.Struct("hhqqi4x")
@@ -37,16 +38,11 @@ def _opened(path: Path, flags: int = os.O_RDONLY) -> Iterator[int]:
         os.close(fd)
 
 
-def _sync_folder(path: Path) -> None:
-    with _opened(path) as fd:
-        os.fsync(fd)
-
-
 def _make_folder(path: Path) -> None:
     if not path.is_dir():
         _make_folder(path.parent)
         path.mkdir(0o700, exist_ok=True)
-        _sync_folder(path.parent)
+        durability.sync(path.parent)
 
 
 def _is_cached(fd: int, offset: int) -> bool:
@@ -88,7 +84,7 @@ class _FileAppender(Appender):
         os.fdatasync(self._fd)
         self._submitted = self.size
         if self._unsynced_folder:
-            _sync_folder(self._unsynced_folder)
+            durability.sync(self._unsynced_folder)
             self._unsynced_folder = None
 
     def close(self) -> None:
@@ -180,7 +176,7 @@ class FileBackend(Backend):
         finally:
             draft.unlink(missing_ok=True)
         if durable:
-            _sync_folder(path.parent)
+            durability.sync(path.parent)
 
     def sync(self, name: str) -> None:
         try:
@@ -194,7 +190,7 @@ class FileBackend(Backend):
         path = self._path(name)
         with contextlib.suppress(FileNotFoundError):
             path.unlink()
-            _sync_folder(path.parent)
+            durability.sync(path.parent)
 
     def reserve(self, name: str, size: int) -> int:
         path = self._path(name)

@@ -1,10 +1,15 @@
 """radosgw's buckets, as someone sees them who has the agents' credentials."""
 
 import contextlib
+import time
 from datetime import UTC, datetime
 
 import boto3
 from botocore.exceptions import ClientError
+
+from consnap_agent.copies import opening, upkeep
+from consnap_agent.copies.copier import Copier, Order
+from consnap_agent.reclaim.retention import Retention
 
 
 def _place(url):
@@ -39,3 +44,20 @@ def wreck(url):
         s3.put_object(**named, Body=b"pay up")
         s3.delete_object(**named)
     return deleted
+
+
+def a_time_between_uploads():
+    """The server may keep their times in whole seconds."""
+    time.sleep(1.1)
+    between = datetime.now(UTC)
+    time.sleep(1.1)
+    return f"{between:%Y-%m-%dT%H:%M:%S.%f}Z"
+
+
+def forge_a_thinning(url, keyring):
+    """With the key, a commit can be made that ignores the locks and lists the last point alone."""
+    copy = opening.open_copy(url, keyring).backend
+    forger = Copier(copy.target, copy.head, Order()).draft
+    forger.contents.terms.first_locks = []
+    upkeep.thin(forger, Retention.parse("all:1ms"))
+    forger.commit()

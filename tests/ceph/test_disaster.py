@@ -32,12 +32,14 @@ def test_a_locked_copy_comes_back_after_an_attack_and_the_loss_of_the_site(alice
     good = copied_point(alice, one.protection, name="good")
     assert alice.api.protections.get(one.protection["id"])["copy"]["locked_until"]
     with losing_the_site(one.server):
+        before = buckets.a_time_between_uploads()
         buckets.wreck(f"s3://locked/cloud/{one.protection['id']}")
     data.delete()
     assert not list(alice.api.protections.list())
 
-    assert "adopted 1 protections" in adopt("locked").stdout
-    assert "adopted 0 protections" in adopt("locked").stdout
+    assert "adopted 0 protections" in adopt("locked", "--before", "1d ago", status=1).stdout
+    for count in (1, 0):
+        assert f"adopted {count} protections" in adopt("locked", "--before", before).stdout
     command = ["consnap", "restore", "create", one.protection["id"], "--point", "good"]
     done = alice.json(*command, "--new-server", "again", "--wait")
     assert (done["point_id"], done["from_copy"]) == (good["id"], True)

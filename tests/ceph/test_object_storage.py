@@ -4,6 +4,7 @@ import itertools
 import os
 import random
 import secrets
+import shutil
 import signal
 import subprocess
 import time
@@ -18,6 +19,7 @@ from tests.ceph import buckets
 from tests.ceph.bad_network import BUSY, CUT, LOSE_REPLY, PASS, SHORT, Proxy
 from tests.functional import markers, rig
 from tests.functional.test_copy import ids
+from tests.functional.test_libvirt_restore import daemon, libvirtd, take_point  # noqa: F401
 from tests.functional.test_rewind import mark, marked, protect_once
 from tests.guest.vm import CONSNAP, MIB, Disk, wait_for
 
@@ -62,6 +64,22 @@ def test_a_guest_runs_again_from_a_copy_made_and_read_over_a_bad_network(
     assert rig.differences(copy, point.id, dump) == {}
     with rig.restored(busy_vm, copy) as restored:
         assert marked(restored) == "later"
+
+
+def test_a_domain_is_restored_straight_from_the_copy(libvirtd, folder, store, key, copy):  # noqa: F811
+    libvirtd.start("web1", Disk.create(folder, "root"))
+    with libvirtd.guest() as guest:
+        guest.run("workload ram 4 100 && workload disk /dev/vda 1 20")
+        pids = [load.pid for load in guest.check()]
+    take_point(store)
+    rig.consnap("copy", "--store", store, "--to", copy, "--io-limit", "50 MB/s")
+    libvirtd.virsh("destroy", "web1")
+    shutil.rmtree(store)
+    (folder / "root.raw").unlink()
+
+    rig.consnap("restore", "--domain", "web1", "--store", copy, "latest")
+    with libvirtd.guest() as guest:
+        assert [load.pid for load in guest.check()] == pids
 
 
 def test_killed_at_each_change_it_is_a_whole_history(new_vm, folder, store, key, copy, proxy):
@@ -171,6 +189,18 @@ def test_a_locked_copy_outlives_someone_with_its_credentials(busy_vm, folder, st
     protect_once(busy_vm, store)
     rig.consnap(*order)
     assert len(ids(copy)) == len(listed) + 1
+
+
+def test_a_thinning_by_someone_with_the_key_is_got_round_by_its_time(new_vm, store, key, proxy):
+    copy, vm = f"s3://locked/{secrets.token_hex(4)}", new_vm(memory="16M").launch()
+    rig.consnap("protect", "--qmp", vm.qmp_path, "--store", store, "--count", 3)
+    rig.consnap("copy", "--store", store, "--to", copy, "--lock", "1h")
+    before = buckets.a_time_between_uploads()
+    buckets.forge_a_thinning(copy, rig.open_store(store).keyring)
+
+    earlier = f"{copy}?before={before}"
+    assert (ids(copy), ids(earlier)) == ([3], [1, 2, 3])
+    rig.consnap("verify", "--store", earlier)
 
 
 def test_thinning_goes_on_once_the_locks_have_lapsed(busy_vm, folder, store, proxy):

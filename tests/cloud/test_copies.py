@@ -130,6 +130,13 @@ def test_a_target_that_fails_is_told_of_and_the_points_go_on(alice, admin, one):
     rig.wait_for(lambda: "copy_failed" not in causes(), "the warning to go")
 
 
+def test_a_new_server_comes_from_the_copy_while_the_pool_is_out_of_reach(alice, one, tenancy):
+    with rig.pools("spare", "spare"):
+        done = alice.restore(one.protection, one.good, new_server={"name": "again"})
+        assert done["from_copy"]
+        tenancy.adopt(done["server_id"]).wait().assert_at_work(one.pids)
+
+
 def test_the_copy_is_deleted_with_its_protection(alice, one):
     alice.api.protections.delete(one.protection["id"])
     rig.wait_for(lambda: not list(COPIES.glob(f"{one.protection['id']}*/*/*")), "the deletion")

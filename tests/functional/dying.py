@@ -1,6 +1,7 @@
 """Runs `consnap`, and kills it outright at a chosen step: dying.py STEP ARGUMENT..."""
 
 import os
+import shutil
 import signal
 import sys
 
@@ -30,7 +31,7 @@ STEPS = {
     # Of `key encrypt`
     "half-encrypted": (ProgressLine, "show", 3),
     "encrypted": (conversion, "_prepare_switch", 1),
-    "switching": (conversion, "_sync", 2),
+    "switching": (shutil, "rmtree", 3),
 }
 
 if __name__ == "__main__":

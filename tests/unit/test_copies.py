@@ -13,6 +13,7 @@ from consnap_agent.copies import adding, heads, upkeep
 from consnap_agent.copies.copier import Copier, Order, head_for
 from consnap_agent.copies.targets.address import Address
 from consnap_agent.errors import CopyFailed, InvalidValue, NoKey, StoreError
+from consnap_agent.flush import FlushController
 from consnap_agent.keys import rotation
 from consnap_agent.reclaim.reclaimer import reclaim
 from consnap_agent.reclaim.retention import Retention
@@ -133,6 +134,22 @@ class ClearCopyTest(CopyTest):
             self.copy("4s:8s")
             self.assertEqual(self.copied(), [12, 16, 20])
         self.assertGreater(fuse, 20)
+
+    def test_it_waits_for_as_long_as_its_bytes_take_at_the_limit(self):
+        def sleep(seconds):
+            clock[0] += int(seconds * SECOND)
+
+        def paced(mode, rate):
+            return FlushController(mode, rate, slice_size=1000, clock=lambda: clock[0])
+
+        clock, rate = [0], 10_000
+        self.fill(20)
+        with (
+            mock.patch.multiple(time, sleep=sleep, monotonic_ns=lambda: clock[0]),
+            mock.patch("consnap_agent.copies.copier.FlushController", paced),
+        ):
+            sent = self.copy(rate=rate).uploaded_bytes
+        self.assertAlmostEqual(clock[0] / SECOND * rate / sent, 1, delta=0.2)
 
     def test_a_first_point_that_is_cut_short_is_not_sent_again(self):
         self.vm = fakes.FakeVm(pages=400)
@@ -294,6 +311,17 @@ class EncryptedCopyTest(ClearCopyTest):
         self.assertRaises(NoKey, opened, self.target, self.keyring)
         rotation.rotate(opened(self.target, other), self.keyring.key)
         self.assertEqual(self.copied(), [1, 2, 3])
+
+    def test_a_rotation_drops_no_point_and_deletes_no_object(self):
+        self.fill(5)
+        self.copy(grace=30 * DAY)
+        self.copy("all:1ms", is_once=False, grace=30 * DAY)
+        self.now += 2 * DAY
+        before = {name: len(versions) for name, versions in self.target.objects.items()}
+        listed, other = self.copied(), fakes.OneKey()
+        rotation.rotate(opened(self.target, self.keyring), other.key)
+        self.assertEqual(list(fakes.read_all(opened(self.target, other))), listed)
+        self.assertEqual({name: len(self.target.objects[name]) for name in before}, before)
 
     def test_a_clear_or_replayed_commit_is_passed_over(self):
         self.fill(2)

@@ -1,9 +1,6 @@
 """The process that brings one copy up to date, or deletes it. It prints how that went."""
 
 import contextlib
-import json
-import os
-import signal
 import time
 
 from consnap_agent.copies import reading, upkeep
@@ -13,7 +10,7 @@ from consnap_agent.copies.targets.address import Address
 from consnap_agent.copies.targets.base import Target
 from consnap_agent.errors import ConSnapError, CopyFailed
 from consnap_agent.reclaim.retention import Retention
-from consnap_agent.service import reclaim_job
+from consnap_agent.service import children, reclaim_job
 from consnap_agent.service.children import Setup
 from consnap_agent.service.copying import browsing
 from consnap_agent.service.messages import Copied, CopyJob
@@ -76,7 +73,4 @@ def run(setup: Setup, job: CopyJob) -> Copied:
 
 
 if __name__ == "__main__":
-    child_setup, argument = Setup.of_child()
-    os.nice(10)
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
-    print(json.dumps(run(child_setup, argument)))
+    children.work_in_the_background(run)
