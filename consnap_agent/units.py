@@ -1,5 +1,6 @@
 """Durations and sizes, as people type and read them."""
 
+import itertools
 import re
 import unicodedata
 from fractions import Fraction
@@ -104,3 +105,14 @@ def format_size(size: float) -> str:
         if size >= length:
             return f"{size / length:.1f} {name}"
     return f"{size:.0f} B"
+
+
+def format_span(nanoseconds: float) -> str:
+    """A long time as people say it, in two units at most: `1 min 6 s`."""
+    steps = (("d", DAY), ("h", HOUR), ("min", MINUTE), ("s", SECOND))
+    whole = round(nanoseconds / SECOND) * SECOND
+    for (name, length), (next_name, next_length) in itertools.pairwise(steps):
+        if whole >= length:
+            rest = whole % length // next_length
+            return f"{whole // length} {name}" + (f" {rest} {next_name}" if rest else "")
+    return f"{whole // SECOND} s" if nanoseconds >= SECOND else format_duration(nanoseconds)

@@ -152,7 +152,8 @@ def test_a_store_a_socket_and_a_vm_that_are_in_use(running, folder, store):
         ("99", "there is no point 99"),
         ("0", "there is no point 0"),
         ("9" * 30, "there is no point 999"),
-        ("yesterday", "is not a time"),
+        ("lately", "is not a time"),
+        ("tomorrow 23:59", "is in the future"),
         ("1h ago", "the nearest is point 1, taken at"),
     ],
 )
