@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import os
 import tempfile
+import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
@@ -200,28 +201,40 @@ def _as_ascii(path: str) -> bytes:
     """No value needs more, and so no editor's encoding of a comment can get in the way."""
     data = Path(path).expanduser().read_bytes()
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if is_wide else "utf-8-sig", "replace").encode("ascii", "replace")
+    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    return unicodedata.normalize("NFKC", text).encode("ascii", "replace")
 
 
-def _read(files: Sequence[str]) -> dict[str, str]:
-    """A setting that is left empty has its default."""
+def _read(files: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """Return the settings, and a warning for each line that has no effect."""
     conf = cfg.ConfigOpts()
     for group, options in _OPTIONS.items():
         conf.register_opts(options, group)
+    files = files or cfg.find_config_files("consnap", "consnap")
     with tempfile.TemporaryDirectory() if files else contextlib.nullcontext() as folder:
         copies = {f"{folder}/{number}.conf": path for number, path in enumerate(files)}
+
+        def as_typed(message: object) -> str:
+            text = str(message)
+            for copy, path in copies.items():
+                text = text.replace(copy, path)
+            return text
+
         try:
             for copy, path in copies.items():
                 Path(copy).write_bytes(_as_ascii(path))
             conf([], project="consnap", default_config_files=list(copies), default_config_dirs=[])
             config_files.settle(conf, list_opts())
         except (cfg.Error, OSError) as error:
-            cause = str(error)
-            for copy, path in copies.items():
-                cause = cause.replace(copy, path)
-            raise InvalidValue(f"cannot use the configuration: {cause}") from None
+            raise InvalidValue(f"cannot use the configuration: {as_typed(error)}") from None
+        warnings = list(map(as_typed, config_files.ignored(conf, list_opts())))
     values = (item for group in _OPTIONS for item in conf[group].items())
-    return {name: str(value) for name, value in values if value is not None}
+    return {name: str(value) for name, value in values if value is not None}, warnings
+
+
+def ignored(files: Sequence[str] = ()) -> list[str]:
+    """A warning for each line that `load` passes over, with the nearest key that it knows."""
+    return _read(files)[1]
 
 
 def _flush_mode(text: Mapping[str, str]) -> FlushMode:
@@ -236,7 +249,7 @@ def _flush_mode(text: Mapping[str, str]) -> FlushMode:
 
 def load(files: Sequence[str] = (), **overrides: str | None) -> Settings:
     """Read `files`, or else consnap.conf from the usual places, and apply `overrides`."""
-    text = _read(files or cfg.find_config_files("consnap", "consnap"))
+    text, _ = _read(files)
     text |= {name: value for name, value in overrides.items() if value is not None}
 
     def value(name: str, parse: Callable[[str], int], low: str, high: str) -> int:

@@ -17,11 +17,24 @@ die() {
     exit 1
 }
 
+# Passes the log on, and on a terminal keeps ninja's count of its steps, or the time, on one line.
+show_progress() {
+    local line count="" started=$SECONDS
+    [[ -t 2 ]] || exec cat
+    while IFS= read -r line || [[ $line ]]; do
+        printf '%s\n' "$line"
+        [[ ! $line =~ ^\[([0-9]+)/([0-9]+)\] ]] ||
+            count="$((100 * BASH_REMATCH[1] / BASH_REMATCH[2]))% of ${BASH_REMATCH[2]} steps, "
+        printf '\r\033[K  %s%s s' "$count" $((SECONDS - started)) >&2
+    done
+    printf '\r\033[K' >&2
+}
+
 # Runs a step with its output in the log, of which a failure shows the end.
 step() {
     echo "$1" >&2
     shift
-    "$@" >>"$work/log" 2>&1 || {
+    "$@" 2>&1 | show_progress >>"$work/log" || {
         tail -n 40 "$work/log" >&2
         die "failed; the whole log is $work/log"
     }

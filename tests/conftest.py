@@ -114,6 +114,8 @@ def appliances(folder, monkeypatch):
     """For the commands that read files. Their viewers end once the folder is gone."""
     for name, value in appliance_variables().items():
         monkeypatch.setenv(name, value)
+    # Or this process might settle on that folder for good.
+    monkeypatch.setattr(tempfile, "tempdir", tempfile.gettempdir())
     monkeypatch.setenv("TMPDIR", str(folder))
     return folder / "consnap-files-0"
 

@@ -27,7 +27,7 @@ def _address(text: str) -> str:
 
 
 def _named(point: Point) -> str:
-    return f"{point.id}, taken at {times.format_time(point.taken_at)}"
+    return f"{point.id}, taken at {times.show(point.taken_at, exact=True)}"
 
 
 def _row(history: History, good: Point, bad: Point) -> list[int]:

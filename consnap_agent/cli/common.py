@@ -5,19 +5,23 @@ import functools
 import os
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 from cliff import command
 
 from consnap_agent import conf
+from consnap_agent.cli import progress_line
 from consnap_agent.copies import opening
-from consnap_agent.errors import Cause, InvalidValue, StoreError
+from consnap_agent.errors import Cause, Damaged, InvalidValue, StoreError
 from consnap_agent.keys import key_file
 from consnap_agent.keys.key_file import KeyFile
 from consnap_agent.monitors.address import Address
 from consnap_agent.store import names
 from consnap_agent.store.backend import Backend
+from consnap_agent.store.history import History
+from consnap_agent.store.records import Point
 from consnap_agent.store.store import Store
 
 POINT_HELP = "an id, 'latest', a time (the last point at or before it), '30s ago' or a pin's name"
@@ -189,6 +193,16 @@ class Command(command.Command):
         """Beside the output proper, which may be JSON."""
         print(line, file=self.app.stderr, flush=True)
 
+    def working(self, words: str) -> AbstractContextManager[None]:
+        """Around a step that may be long, and cannot tell how far it is."""
+        return progress_line.ticking(self.app.stderr, lambda: words)
+
+    def run(self, parsed_args: argparse.Namespace) -> Any:
+        if hasattr(parsed_args, "config_file"):
+            for warning in conf.ignored(parsed_args.config_file):
+                self.note(f"warning: {warning}")
+        return super().run(parsed_args)
+
 
 class StoreCommand(Command):
     def add_common_arguments(self, parser: argparse.ArgumentParser) -> None:
@@ -201,6 +215,22 @@ class StoreCommand(Command):
             help=f"for an encrypted store (default: ${key_file.VARIABLE})",
         )
         add_config_file(parser)
+
+    def showing_progress(
+        self, verb: str, history: History, point: Point
+    ) -> AbstractContextManager[None]:
+        """Around a step that reads all of a point."""
+        total = 0
+        # The step itself names any damage.
+        with suppress(Damaged):
+            total = history.data_size(point) if self.app.stderr.isatty() else 0
+
+        def describe() -> str:
+            return (
+                f"{verb} point {point.id}: {progress_line.share(history.pages.bytes_read, total)}"
+            )
+
+        return progress_line.ticking(self.app.stderr, describe)
 
     def run(self, parsed_args: argparse.Namespace) -> Any:
         try:

@@ -40,10 +40,10 @@ def _summary(outcome: Outcome, standing: Standing) -> str:
     if newest := standing.newest:
         text += (
             f"; the copy has {format_size(standing.size)}, up to point {newest.id}, taken at "
-            f"{times.format_time(newest.taken_at)}"
+            f"{times.show(newest.taken_at, exact=True)}"
         )
     if standing.locked_until > time.time_ns():
-        text += f"; it is locked until {times.format_time(standing.locked_until)}"
+        text += f"; it is locked until {times.show(standing.locked_until)}"
     return text
 
 

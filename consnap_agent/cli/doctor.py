@@ -76,8 +76,10 @@ class Doctor(common.Command):
         common.add_config_file(parser)
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        failed = []
-        for name, check in _checks(parsed_args).items():
+        failed, checks = [], _checks(parsed_args)
+        for warning in agent.ignored() if parsed_args.agent else ():
+            self.note(f"warning: {warning}")
+        for name, check in checks.items():
             finding = findings.examine(check)
             self.say(f"{finding.verdict:<8} {name:<12} {finding.text}")
             if finding.verdict == "FAILED":

@@ -23,8 +23,9 @@ class Export(common.StoreCommand):
     def take_action(self, parsed_args: argparse.Namespace) -> None:
         with common.open_store(parsed_args).reading() as history, contextlib.ExitStack() as undo:
             point = selection.find(history, parsed_args.point)
-            paths = export(history, point, Path(parsed_args.folder), as_pipe=parsed_args.stream)
-            taken_at = times.format_time(point.taken_at)
+            with self.showing_progress("exporting", history, point):
+                paths = export(history, point, Path(parsed_args.folder), as_pipe=parsed_args.stream)
+            taken_at = times.show(point.taken_at, exact=True)
             verb = "streaming" if parsed_args.stream else "exported"
             self.say(f"{verb} point {point.id}, taken at {taken_at}:")
             for path in paths:
@@ -34,6 +35,6 @@ class Export(common.StoreCommand):
                 for path in paths:
                     undo.callback(path.unlink, missing_ok=True)
                 self.app.stdout.flush()
-                with naming_damage(point):
+                with naming_damage(point), self.showing_progress("streaming", history, point):
                     feed(history, point, paths[-1])
                 undo.pop_all()

@@ -1,13 +1,13 @@
 import argparse
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from cliff import lister
 
 from consnap_agent import times
-from consnap_agent.cli import common
+from consnap_agent.cli import cells, common
 from consnap_agent.errors import InvalidValue, NoSuchFile, Unreadable
 from consnap_agent.files import paths, saving, versions, viewing
 from consnap_agent.files.tree import Entry
@@ -18,6 +18,12 @@ _Table = tuple[Sequence[str], Iterable[Sequence[Any]]]
 
 _PATH_HELP = "as in the guest, such as /etc/hosts"
 _CACHE_NOTE = "What the guest had only in its page cache is not on the point's disks."
+_OPENING = "opening the point's disks"
+
+
+def _cells(file: Mapping[str, Any], names: Sequence[str]) -> list[Any]:
+    shown = {**file, "modified_at": cells.moment(file.get("modified_at"), exact=False)}
+    return list(map(shown.get, names))
 
 
 class _OfPoint(common.StoreCommand):
@@ -38,12 +44,14 @@ class List(_OfPoint, lister.Lister):
         parser.add_argument("path", metavar="PATH", nargs="?", default="/", help=_PATH_HELP)
 
     def take_action(self, parsed_args: argparse.Namespace) -> _Table:
-        found = list(self.view(parsed_args).files(paths.parse(parsed_args.path)))
+        view, path = self.view(parsed_args), paths.parse(parsed_args.path)
+        with self.working(_OPENING):
+            found = list(view.files(path))
         for each in found:
             if each["problem"]:
                 self.note(f"warning: '{each['path']}' cannot be read: {each['problem']}")
         columns = "name", "type", "size", "modified_at", "mode", "uid", "gid", "target"
-        return columns, [[each[name] for name in columns] for each in found]
+        return columns, [_cells(each, columns) for each in found]
 
 
 class Get(_OfPoint):
@@ -61,11 +69,15 @@ class Get(_OfPoint):
         saving.check_free(wanted, output)
         view = self.view(parsed_args)
         # A slip in the last path must not come to light only after a long copy.
-        for listing in [view.page(path, limit=0) for path in wanted]:
+        with self.working(_OPENING):
+            listings = [view.page(path, limit=0) for path in wanted]
+        for listing in listings:
             for warning in listing["warnings"] if listing else ():
                 self.note(f"warning: {warning}")
         for path in wanted:
-            self.say(str(saving.save(view.send(path), path, output)))
+            with self.working(f"saving {paths.quoted(path)}"):
+                saved = saving.save(view.send(path), path, output)
+            self.say(str(saved))
 
 
 class History(common.StoreCommand, lister.Lister):
@@ -102,7 +114,7 @@ class History(common.StoreCommand, lister.Lister):
             if not (ids := line.tolist()):
                 raise InvalidValue("--since is later than --until; swap them")
             probes = min(args.probes, len(ids))
-            with versions.probing(history, slots) as prober:
+            with self.working("looking into points"), versions.probing(history, slots) as prober:
                 search = versions.search(len(ids), lambda at: prober.look(ids[at], path), probes)
                 found = list(itertools.islice(search, min(args.limit, len(ids))))[::-1]
             taken_at = [history.point(ids[each.first]).taken_at for each in found]
@@ -120,6 +132,6 @@ class History(common.StoreCommand, lister.Lister):
         rows = []
         for version, instant in zip(found, taken_at, strict=True):
             file = version.finding.to_json() if isinstance(version.finding, Entry) else {}
-            span = ids[version.first], times.format_time(instant), ids[version.last]
-            rows.append([version.event, *span, *map(file.get, ("type", "size", "modified_at"))])
+            span = ids[version.first], cells.moment(times.format_time(instant)), ids[version.last]
+            rows.append([version.event, *span, *_cells(file, ("type", "size", "modified_at"))])
         return ("event", "point", "taken_at", "last_point", "type", "size", "modified_at"), rows

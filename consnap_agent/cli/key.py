@@ -73,7 +73,9 @@ class Encrypt(common.StoreCommand):
         with contextlib.closing(ProgressLine(self.app.stderr)) as line:
 
             def tell(point: Point) -> None:
-                line.show(f"encrypting point {point.id}, from {times.format_time(point.taken_at)}")
+                line.show(
+                    f"encrypting point {point.id}, from {times.show(point.taken_at, exact=True)}"
+                )
 
             drop = parsed_args.drop_damaged
             outcome = conversion.encrypt(backend, keyring, drop_damaged=drop, tell=tell)

@@ -6,6 +6,7 @@ import shutil
 import time
 from typing import TextIO
 
+from consnap_agent.cli.progress_line import share
 from consnap_agent.progress import Progress
 from consnap_agent.units import format_duration, format_size
 
@@ -19,7 +20,9 @@ def describe(progress: Progress) -> str:
         done, total = progress.epoch_bytes_done, progress.epoch_bytes
         if not total:
             return "first point: preparing"
-        return f"first point: {100 * done // total}% of {format_size(total)}"
+        if 100 * done < total:
+            return f"first point: reading {format_size(total)}"
+        return f"first point: {share(done, total)}"
     parts = [
         f"{progress.points} point{'s' if progress.points > 1 else ''}",
         f"pause {format_duration(progress.pause)}",
@@ -38,13 +41,17 @@ def describe(progress: Progress) -> str:
 class LiveLine:
     """One line, redrawn, on a terminal. In a log: a line now and then, and at each change."""
 
-    def __init__(self, stream: TextIO) -> None:
+    def __init__(self, stream: TextIO, count: int | None = None) -> None:
+        """After `count` points, the command sums up by itself."""
+        self._count = count
         self._stream = stream
         self._terminal = stream.isatty()
         self._trouble = self._notice = ""
         self._reminded_at: dict[str, float] = {}
         self._first_point = True
         self._logged_at = -float(_LOG_PERIOD_SECONDS)
+        self._logged_quarter = 0
+        self._first_size = 0
 
     def _write(self, text: str) -> None:
         # A terminal that has gone must not end the protection.
@@ -71,13 +78,21 @@ class LiveLine:
             self._notice = progress.notice
             self._write(progress.notice and f"{progress.notice}\n")
 
+        if progress.points and self._first_size:
+            self._write(f"first point: {share(self._first_size, self._first_size)}\n")
+        self._first_size = 0 if progress.points else progress.epoch_bytes
+        quarter = self._first_size and 4 * progress.epoch_bytes_done // self._first_size
+
         now = time.monotonic()
         self._remind("cap", progress.shortfall, now)
         self._remind("delay", progress.delay and f"points are late: {progress.delay}", now)
         if self._terminal:
             self._write(describe(progress)[: shutil.get_terminal_size().columns - 1])
-        elif now - self._logged_at >= _LOG_PERIOD_SECONDS or (
-            self._first_point and progress.achieved_interval
+        elif progress.points != self._count and (
+            now - self._logged_at >= _LOG_PERIOD_SECONDS
+            or (self._first_point and progress.achieved_interval)
+            or self._logged_quarter < quarter < 4
         ):
+            self._logged_quarter = quarter
             self._logged_at, self._first_point = now, not progress.achieved_interval
             self._write(describe(progress) + "\n")

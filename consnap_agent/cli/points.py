@@ -6,7 +6,7 @@ from typing import Any
 from cliff import lister
 
 from consnap_agent import times
-from consnap_agent.cli import common
+from consnap_agent.cli import cells, common
 from consnap_agent.machine import PAGE_SIZE
 from consnap_agent.store import pins
 from consnap_agent.store.records import Kind
@@ -48,7 +48,7 @@ class Points(common.StoreCommand, lister.Lister):
             return _COLUMNS, [
                 (
                     point.id,
-                    times.format_time(point.taken_at),
+                    cells.moment(times.format_time(point.taken_at)),
                     point.parent or None,
                     round(point.pause_ms, 3),
                     round(point.duration_ms, 3),

@@ -22,7 +22,7 @@ class Protect(common.StoreCommand):
         if args.duration is not None:
             duration = conf.bounded("duration", args.duration, units.parse_duration, "1ms", "100y")
 
-        line = live_line.LiveLine(self.app.stderr)
+        line = live_line.LiveLine(self.app.stderr, args.count)
         protection = Protection(
             common.address(args), common.open_own_store(args), common.settings(args), line.show
         )

@@ -24,7 +24,7 @@ class Reclaim(common.StoreCommand):
         if parsed_args.dry_run:
             plan, freed = reclaimer.preview(store, settings.retention, settings.max_size)
             for point_id, taken_at, reason in plan.reasons():
-                self.say(f"keep {point_id}  {times.format_time(taken_at)}  {reason}")
+                self.say(f"keep {point_id}  {times.show(taken_at, exact=True)}  {reason}")
             self.say(
                 f"would drop {plan.dropped.sum()} points and keep {plan.keep.sum()}, freeing "
                 f"about {format_size(freed)} ({freed} bytes)"
@@ -34,7 +34,8 @@ class Reclaim(common.StoreCommand):
             return
 
         pace = reclaimer.paced_by(settings.flush_controller())
-        outcome = reclaimer.reclaim(store, settings.retention, settings.max_size, pace)
+        with self.working("reclaiming"):
+            outcome = reclaimer.reclaim(store, settings.retention, settings.max_size, pace)
         self.say(
             f"dropped {outcome.dropped} points and kept {outcome.kept}, freeing "
             f"{format_size(outcome.freed_bytes)}; the store holds {format_size(outcome.size)}"

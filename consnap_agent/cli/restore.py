@@ -38,7 +38,9 @@ class Restore(common.StoreCommand):
         with store.reading() as history, contextlib.closing(LoadingLine(self.app.stderr)) as line:
             point = selection.find(history, args.point)
             if not is_instant:
-                self._announce(name, point, restore(history, point, name, folder))
+                with self.showing_progress("restoring", history, point):
+                    restored = restore(history, point, name, folder)
+                self._announce(name, point, restored)
                 return
 
             def when_running(restored: Restored) -> None:
@@ -57,7 +59,7 @@ class Restore(common.StoreCommand):
     def _announce(self, name: str, point: Point, restored: Restored) -> None:
         self.say(
             f"the {'new ' if restored.is_new else ''}domain {name!r} runs from point {point.id}, "
-            f"taken at {times.format_time(point.taken_at)}"
+            f"taken at {times.show(point.taken_at, exact=True)}"
         )
         for image in restored.images:
             self.say(f"  new image: {image}")

@@ -22,7 +22,7 @@ class Rewind(common.StoreCommand):
         vm = ["--domain", args.domain] if args.domain else ["--qmp", args.qmp]
         undo = ["consnap", "rewind", *vm, *common.store_options(args), str(result.safety)]
         self.say(str(result))
-        self.say(f"the guest is as it was at {times.format_time(point.taken_at)}")
+        self.say(f"the guest is as it was at {times.show(point.taken_at, exact=True)}")
         if result.safety:
             self.say(f"to undo: {shlex.join(undo)}")
 

@@ -3,10 +3,11 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from cliff import columns, show
+from cliff import show
 
 from consnap_agent import summary, times
-from consnap_agent.cli import common
+from consnap_agent.cli import cells, common
+from consnap_agent.cli.cells import Cell
 from consnap_agent.errors import Cause
 from consnap_agent.progress import Progress
 from consnap_agent.reclaim import cuts
@@ -15,24 +16,13 @@ from consnap_agent.restore.instant import standing
 from consnap_agent.store import claims, fills, intent
 from consnap_agent.store.records import Kind
 from consnap_agent.store.store import Store
-from consnap_agent.units import MILLISECOND, SECOND, format_duration, format_size
+from consnap_agent.units import MILLISECOND, SECOND, format_size, format_span
 
 _MAX_GAPS = 10
 
 
-class _Field(columns.FormattableColumn[Any]):
-    """Words in a table, and the plain value in JSON and YAML."""
-
-    def __init__(self, value: Any, words: str) -> None:
-        super().__init__(value)
-        self._words = words
-
-    def human_readable(self) -> str:
-        return self._words
-
-
-def _size(size: int | None) -> _Field:
-    return _Field(size, "" if size is None else format_size(size))
+def _size(size: int | None) -> Cell:
+    return Cell(size, "" if size is None else format_size(size))
 
 
 def _state(store: Store, progress: Progress, shortfall: str) -> tuple[str, str, str]:
@@ -55,48 +45,50 @@ def _state(store: Store, progress: Progress, shortfall: str) -> tuple[str, str, 
     return "protecting", progress.delay_cause, progress.delay and f"late: {progress.delay}"
 
 
-def _gaps(gaps: list[summary.Gap]) -> _Field:
+def _gaps(gaps: list[summary.Gap]) -> Cell:
     latest = [
         (times.format_time(gap.after), times.format_time(gap.before), gap.length)
         for gap in gaps[-_MAX_GAPS:]
     ]
-    return _Field(
+    return Cell(
         [
             {"after": a, "before": b, "seconds": round(length / SECOND, 3)}
             for a, b, length in latest
         ],
-        "\n".join(f"{format_duration(length)} before {before}" for _, before, length in latest),
+        "\n".join(
+            f"{format_span(length)} before {times.localize(before)}" for _, before, length in latest
+        ),
     )
 
 
-def _loading(loading: list[tuple[fills.Fill, standing.Standing]]) -> _Field:
-    return _Field(
+def _loading(loading: list[tuple[fills.Fill, standing.Standing]]) -> Cell:
+    return Cell(
         [{"point": f.point, "vm": f.vm, "state": s.state, "reason": s.reason} for f, s in loading],
         "\n".join(found.reason for _, found in loading),
     )
 
 
-def _copies(store: Store, newest_at: int) -> _Field:
+def _copies(store: Store, newest_at: int) -> Cell:
     rows = [
         (claim.target, *min(claim.points.items()))
         for claim in claims.read_all(store.backend)
         if claim.points
     ]
-    return _Field(
+    return Cell(
         [
             {"target": to, "newest_id": id, "newest_at": times.format_time(at)}
             | {"behind_s": round(max(newest_at - at, 0) / SECOND, 3)}
             for to, id, at in rows
         ],
         "\n".join(
-            f"{to}: up to point {id}, {format_duration(max(newest_at - at, 0))} behind"
+            f"{to}: up to point {id}, {format_span(max(newest_at - at, 0))} behind"
             for to, id, at in rows
         ),
     )
 
 
-def _tiers(shares: list[summary.Share]) -> _Field:
-    return _Field(
+def _tiers(shares: list[summary.Share]) -> Cell:
+    return Cell(
         [{"tier": share.name, "points": share.points, "bytes": share.size} for share in shares],
         "\n".join(f"{s.name}: {format_size(s.size)} in {s.points}" for s in shares),
     )
@@ -147,7 +139,7 @@ class Status(common.StoreCommand, show.ShowOne):
             "loading": _loading(loading),
             "points": len(points),
             "newest_id": newest and newest.id,
-            "newest_at": newest and times.format_time(newest.taken_at),
+            "newest_at": newest and cells.moment(times.format_time(newest.taken_at)),
             "newest_age_s": age and round(age / SECOND, 3),
             "interval_ms": progress.interval / MILLISECOND,
             "achieved_interval_ms": round(progress.achieved_interval / MILLISECOND, 1),

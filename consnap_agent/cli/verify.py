@@ -1,7 +1,7 @@
 import argparse
 import itertools
 
-from consnap_agent.cli import common
+from consnap_agent.cli import common, progress_line
 from consnap_agent.copies import opening
 from consnap_agent.errors import Damaged
 from consnap_agent.store.verify import Report, verify
@@ -48,7 +48,15 @@ class Verify(common.StoreCommand):
     """Read every point back, and name those that are damaged."""
 
     def take_action(self, parsed_args: argparse.Namespace) -> None:
-        report = verify(common.open_store(parsed_args))
+        store, report = common.open_store(parsed_args), Report()
+        store.check_exists()
+        size = store.size() if self.app.stderr.isatty() else 0
+
+        def describe() -> str:
+            return f"verifying: {progress_line.share(report.checked_bytes, size)}"
+
+        with progress_line.ticking(self.app.stderr, describe):
+            verify(store, report)
         for problem in sorted(report.problems):
             self.say(problem)
         if report.damaged_points:

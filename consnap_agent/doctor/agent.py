@@ -9,7 +9,7 @@ from typing import Any
 
 from oslo_config import cfg
 
-from consnap_agent import launch
+from consnap_agent import config_files, launch
 from consnap_agent.doctor import store
 from consnap_agent.doctor.findings import shipped
 from consnap_agent.errors import ConSnapError, InvalidValue, StoreError
@@ -24,6 +24,11 @@ def options(paths: Sequence[str]) -> Any:
         return conf.parse(cfg.CONF, [f"--config-file={path}" for path in paths])
     except cfg.Error as error:
         raise InvalidValue(f"cannot use the configuration: {error}") from None
+
+
+def ignored() -> list[str]:
+    """Of what `options` has read, the lines that only the agent would have heeded."""
+    return config_files.ignored(cfg.CONF, conf.list_opts())
 
 
 def open_device() -> int | None:

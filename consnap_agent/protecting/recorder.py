@@ -125,7 +125,8 @@ class Recorder:
             if asked.instance not in (None, self.capturer.engine.state().instance):
                 raise RewindFailed(f"the store {self._store} is protecting another QEMU")
             result = self._mend(self.capturer).rewind(asked.point, asked.fill)
-            self._progress.notice = str(result)
+            # Whoever has asked for it tells the rest, perhaps on the same terminal.
+            self._progress.notice = f"a new branch begins from point {result.target}"
         except OSError as error:
             result, self.must_recover = trouble.store_error(self._store, error), True
         except ConSnapError as error:

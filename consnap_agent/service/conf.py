@@ -8,6 +8,7 @@ from typing import Any
 
 from oslo_config import cfg
 
+from consnap_agent import conf as settings
 from consnap_agent import config_files
 from consnap_agent.service import handover
 
@@ -81,6 +82,10 @@ def parse(conf: cfg.ConfigOpts, arguments: Sequence[str]) -> Any:
         conf(list(arguments), project="consnap", version=metadata.version("consnap"))
     config_files.settle(conf, list_opts())
     return conf[GROUP]
+
+
+def ignored(conf: cfg.ConfigOpts) -> list[str]:
+    return config_files.ignored(conf, [*list_opts(), *settings.list_opts()])
 
 
 def key_dir(options: Any) -> Path:

@@ -76,6 +76,12 @@ def serve(servers: Sequence[Any], loops: Sequence[Loop]) -> None:
     ending.join(30)
 
 
+def begin_log(config: cfg.ConfigOpts, warnings: Sequence[str]) -> None:
+    log.setup(config, "consnap")
+    for warning in warnings:
+        LOG.warning("%s", warning)
+
+
 def run(main: Callable[[], None]) -> None:
     """Turn an expected failure into one line."""
     try:

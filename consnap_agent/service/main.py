@@ -10,19 +10,12 @@ from oslo_privsep import daemon as privsep
 from oslo_utils import netutils
 
 from consnap_agent import conf as settings
-from consnap_agent import units
+from consnap_agent import config_files, units
 from consnap_agent.errors import ConSnapError, StoreError
 from consnap_agent.service import conf, daemon, endpoints, messages, privileged, rpc
 from consnap_agent.service.agent import Agent
 from consnap_agent.service.children import Setup
 from consnap_agent.store.file_backend import FileBackend
-
-
-def _config_files(config: cfg.ConfigOpts) -> list[str]:
-    in_folders = [
-        path for top in config.config_dir or () for path in sorted(Path(top).glob("*.conf"))
-    ]
-    return [os.path.abspath(path) for path in (*config.config_file, *in_folders)]
 
 
 def _setup(config: cfg.ConfigOpts) -> Setup:
@@ -40,7 +33,7 @@ def _setup(config: cfg.ConfigOpts) -> Setup:
         store_root=os.path.abspath(options.store_root),
         state_dir=os.path.abspath(options.state_dir),
         handover_dir=os.path.abspath(options.handover_dir),
-        config_files=_config_files(config),
+        config_files=config_files.paths_of(config),
         userfaultfd=userfaultfd,
         transfer_address=options.transfer_address or netutils.get_my_ipv4(),
         transfer_port=options.transfer_port,
@@ -53,7 +46,7 @@ def _serve() -> None:
     config = cfg.CONF
     log.register_options(config)
     options, io_limit = conf.parse(config, sys.argv[1:]), 0
-    log.setup(config, "consnap")
+    daemon.begin_log(config, conf.ignored(config))
     if options.io_limit:
         io_limit = settings.bounded("io_limit", options.io_limit, units.parse_rate, "1MB", "1TB")
     os.environ["LIBVIRT_DEFAULT_URI"] = options.libvirt_uri

@@ -11,7 +11,6 @@ _REMEDIES = {
     Cause.REWIND_FAILED: "try again, or choose another point",
     Cause.UNREADABLE_FILES: "restore the disk as a volume, and open that in a server",
     Cause.NO_FILE_ACCESS: _OPERATOR,
-    Cause.QEMU_UNREACHABLE: f"if the server is running, {_OPERATOR}",
     Cause.QEMU_FAILED: f"if this lasts, {_OPERATOR}",
     Cause.NO_ENGINE: f"hard reboot the server once, and if that does not help, {_OPERATOR}",
     Cause.UNSUPPORTED: f"if that is a volume or a port, detach it, and otherwise {_OPERATOR}",
@@ -26,6 +25,15 @@ _REMEDIES = {
         f"protection, or else {_OPERATOR} for a larger quota"
     ),
 }
+# These findings are all about the host's sockets and addresses, and only its log has them.
+_IN_PLACE_OF_THE_HOSTS = {
+    Cause.COPY_FAILED: f"the history's copy cannot be reached; if this lasts, {_OPERATOR}",
+    Cause.QEMU_UNREACHABLE: (
+        f"libvirt does not answer on the server's host, or has lost the server; if this lasts "
+        f"while the server runs, {_OPERATOR}"
+    ),
+}
+_OF_THE_HOST = re.compile(r"`| --|[A-Z]_[A-Z]|libvirt|\bstore\b")
 
 
 class Refusal(ConSnapError):
@@ -73,12 +81,15 @@ def for_tenant(message: object, store_root: Path) -> str:
 
     Given an error and not its text, it puts in the remedy that a tenant has for its cause.
     """
-    if isinstance(message, BaseException) and Cause.of(message) == Cause.COPY_FAILED:
-        return f"the history's copy cannot be reached; if this lasts, {_OPERATOR}"
+    cause = Cause.of(message) if isinstance(message, BaseException) else Cause.OTHER
+    if cause in _IN_PLACE_OF_THE_HOSTS:
+        return _IN_PLACE_OF_THE_HOSTS[cause]
+    if isinstance(message, OSError) and message.strerror:
+        return f"the server's host has a fault: {message.strerror}; if this lasts, {_OPERATOR}"
     text = re.sub(f"'?{re.escape(str(store_root))}[^ ;:']*'? ?", "", str(message))
     text = re.sub(" '(s3|swift)://[^']*'", "", text)
     finding, *remedies = text.replace(" :", ":").split("; ")
-    if isinstance(message, BaseException) and (remedy := _REMEDIES.get(Cause.of(message))):
+    if remedy := _REMEDIES.get(cause):
         return f"{finding[:800]}; {remedy}"
-    kept = [part for part in remedies if "`" not in part and " --" not in part]
+    kept = [part for part in remedies if not _OF_THE_HOST.search(part)]
     return "; ".join([finding, *kept])[:1000]

@@ -20,7 +20,7 @@ _RETRIES = 1
 
 class _Serializer(oslo_messaging.NoOpSerializer):  # type: ignore[misc]
     def serialize_context(self, context: RequestContext) -> dict[str, Any]:
-        return context.to_dict()
+        return context.to_dict() | {"user_name": context.user_name}
 
     def deserialize_context(self, context: dict[str, Any]) -> RequestContext:
         return RequestContext.from_dict(context)

@@ -58,6 +58,15 @@ class History:
             state.apply(self.map(link))
         return state
 
+    def data_size(self, point: Point) -> int:
+        """The bytes of its pages and clusters that are not all zeroes."""
+        state = self.sparse_state(point)
+        return sum(
+            len(entries) * region.unit_size
+            for region, span in self.shape(point).spans.items()
+            for entries in state.parts(span)
+        )
+
     def state(self, point: Point) -> Entries:
         """Return an entry for every unit of a point. Going through them all may take long."""
         return self.sparse_state(point).array

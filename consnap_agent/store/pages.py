@@ -81,6 +81,8 @@ class PageReader:
         self._packs = manifest.packs
         self._pack_starts = [pack.first_segment for pack in manifest.packs]
         self.seed = seed
+        # Uncompressed. It serves to show progress, and threads may lose a little of it.
+        self.bytes_read = 0
         self._file_of_segment = functools.lru_cache(maxsize=1024)(self._find_file)
         self._extents = functools.lru_cache(maxsize=64)(self._read_extents)
 
@@ -227,6 +229,7 @@ class PageReader:
                 raise Damaged(f"{name} is damaged")
 
     def _decode(self, batch: Entries, rows: Bytes) -> Mask:
+        self.bytes_read += rows.size
         with (
             self.sources(batch["position"], batch["length"]) as frames,
             self.sources(batch["key_position"], batch["key_length"]) as keys,

@@ -31,8 +31,8 @@ class Report:
 class _Verifier:
     """Reads each stored version once, with the point that brought it."""
 
-    def __init__(self, history: History) -> None:
-        self.report = Report()
+    def __init__(self, history: History, report: Report) -> None:
+        self.report = report
         self.bad_entries: dict[int, Entries] = {}
         self._history = history
         self._unresolvable: set[int] = set()
@@ -126,10 +126,13 @@ class _Verifier:
             problems.add(f"{' or '.join(files)} is damaged")
 
 
-def verify(store: Store) -> Report:
-    """If the newest point is hit, leave word for the writer, which then stores fresh pages."""
+def verify(store: Store, report: Report | None = None) -> Report:
+    """If the newest point is hit, leave word for the writer, which then stores fresh pages.
+
+    A `report` that is given is filled meanwhile, so that another thread can show progress.
+    """
     with store.reading() as history:
-        verifier = _Verifier(history)
+        verifier = _Verifier(history, report or Report())
         verifier.check_files()
         newest = 0
         for point in history.catalog.points():

@@ -14,6 +14,21 @@ from tests.functional import rig
 from tests.guest.vm import CONSNAP, MIB, PATIENCE, ROOT, Disk, wait_for
 
 
+def on_a_terminal(*arguments):
+    """Each line that the command draws there."""
+    (screen, terminal), output = pty.openpty(), b""
+    bounded = ["timeout", "--signal=KILL", str(PATIENCE), CONSNAP, *map(str, arguments)]
+    with subprocess.Popen(bounded, stderr=terminal) as process:
+        os.close(terminal)
+        # A terminal has no end of file: reading fails once no one has it open.
+        with contextlib.suppress(OSError):
+            while chunk := os.read(screen, MIB):
+                output += chunk
+    os.close(screen)
+    assert process.returncode == 0
+    return output.decode().split("\r\x1b[K")
+
+
 def test_protect_goes_on_with_the_same_history(busy_vm, store):
     protect = ["protect", "--qmp", busy_vm.qmp_path, "--store", store]
     assert rig.consnap(*protect, "--count", 3, "--linger", "0s").stdout.startswith("3 points, ")
@@ -110,22 +125,36 @@ def test_protect_ends_with_an_error_when_qemu_stays_away(new_vm, store):
 
 def test_a_terminal_shows_progress_and_then_a_live_line(new_vm, store):
     vm = new_vm().boot()
-    screen, terminal = pty.openpty()
-    command = [CONSNAP, "protect", "--qmp", vm.qmp_path, "--store", store, "--io-limit", "20MB"]
-    output = b""
-    bounded = ["timeout", "--signal=KILL", str(PATIENCE), *command, "--count", "20"]
-    with subprocess.Popen(bounded, stderr=terminal) as protect:
-        os.close(terminal)
-        # A terminal has no end of file: reading fails once no one has it open.
-        with contextlib.suppress(OSError):
-            while chunk := os.read(screen, MIB):
-                output += chunk
-    os.close(screen)
-    assert protect.returncode == 0
-    shown = output.decode().split("\r\x1b[K")
+    protect = ["protect", "--qmp", vm.qmp_path, "--store", store, "--io-limit", "20MB"]
+    shown = on_a_terminal(*protect, "--count", 20)
     assert len({line for line in shown if re.fullmatch(r"first point: \d+% of .*", line)}) > 1
     live = r"\d+ points, pause [\d.]+ ms, interval [\d.]+ m?s, [\d.]+ MB/s, store [\d.]+ MB.*"
     assert any(re.fullmatch(live, line) for line in shown)
+    assert any(line.startswith("first point: 100% of ") for line in shown)
+
+    for command, words in (
+        (["export", "latest", store.with_name("out")], "exporting point 20"),
+        (["verify"], "verifying"),
+    ):
+        *lines, last = on_a_terminal(*command, "--store", store)[1:]
+        assert lines and not last
+        assert all(re.fullmatch(rf"{words}: \d+% of [\d.]+ MB, \d+ s", line) for line in lines)
+
+
+def test_people_get_their_own_zone_and_hear_of_a_misspelt_key(new_vm, folder, store, monkeypatch):
+    vm = new_vm(memory="16M").launch()
+    (settings := folder / "consnap.conf").write_text("[protection]\nMax_Size = 50GB\nretian = 1\n")
+    protect = ["protect", "--qmp", vm.qmp_path, "--store", store, "--config-file", settings]
+    said = rig.consnap(*protect, "--count", 3).stderr
+    assert said.count("retian is ignored; the nearest known key is retain") == 1
+    assert rig.status(store)["max_bytes"] == 50 * 10**9
+
+    monkeypatch.setenv("TZ", "Asia/Tokyo")
+    assert rig.points(store)[0]["taken_at"].endswith("+00:00")
+    table = rig.consnap("points", "--store", store).stdout
+    shown = re.findall(r"[\d-]{10} [\d:.]{12} JST", table)[1]
+    exported = rig.consnap("export", "--store", store, shown, folder / "out").stdout
+    assert exported.startswith(f"exported point 2, taken at {shown}:")
 
 
 @pytest.mark.parametrize("mode", ["fixed", "adaptive"])
@@ -152,3 +181,4 @@ def test_the_demo():
     result = subprocess.run([ROOT / "tools/demo.sh"], capture_output=True, text=True, timeout=280)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.count("the same process") == 2
+    assert (result.stdout + result.stderr).count("rewound to point") == 1

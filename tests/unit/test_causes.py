@@ -1,12 +1,14 @@
 """Causes are types from where they arise to the API, and a tenant gets a tenant's remedy."""
 
 import errno
+import os
 import unittest
 from pathlib import Path
+from unittest import mock
 
 from oslo_messaging._drivers import common as wire
 
-from consnap_agent import errors
+from consnap_agent import errors, virt
 from consnap_agent.errors import Cause
 from consnap_agent.service import refusals
 
@@ -42,5 +44,20 @@ class CauseTest(unittest.TestCase):
                 errors.StoreError("cannot read the store '/srv/pool/a': EIO; check its owner"),
                 "cannot read the store: EIO; if this lasts, ask the operator",
             ),
+            (
+                OSError(errno.EACCES, "Permission denied", "/var/lib/consnap/agent/a.json"),
+                "the server's host has a fault: Permission denied; if this lasts, ask the operator",
+            ),
+            (
+                errors.ConSnapError("it failed; set LIBVIRT_DEFAULT_URI; choose another point"),
+                "it failed; choose another point",
+            ),
         ):
             self.assertEqual(refusals.for_tenant(error, POOL), told)
+
+    def test_nor_to_its_libvirt(self):
+        uri = {"LIBVIRT_DEFAULT_URI": "qemu+unix:///system?socket=/nonexistent/libvirt-sock"}
+        with mock.patch.dict(os.environ, uri), self.assertRaises(errors.MonitorError) as raised:
+            virt.connect()
+        told = refusals.for_tenant(raised.exception, POOL)
+        self.assertRegex(told, "^libvirt does not answer [^/]* ask the operator$")
