@@ -10,17 +10,21 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 from keystonemiddleware import auth_token
 from oslo_config import cfg
 from oslo_context.context import RequestContext, generate_request_id
+from oslo_log import log
 from oslo_middleware import http_proxy_to_wsgi
 from oslo_policy import policy
 from werkzeug import Request, Response, exceptions
 from werkzeug.routing import Map, Rule
 
+from consnap_agent.errors import InvalidValue
 from consnap_agent.service import messages, rpc
 from consnap_agent.service.refusals import Forbidden
-from nova_consnap.api import failures, microversions, openapi, routes, validation
+from nova_consnap.api import failures, microversions, openapi, routes, rules, validation
 from nova_consnap.api.call import Call, forbidden
 from nova_consnap.api.rate import RateLimiter
 from nova_consnap.api.routing import Route
+
+LOG = log.getLogger(__name__)
 
 _HEALTH_SECONDS = 5
 
@@ -41,7 +45,13 @@ class Application:
         self._limiter = RateLimiter(conf.api.request_rate, conf.api.request_burst)
         self._enforcer = policy.Enforcer(conf)
         self._enforcer.register_defaults(routes.list_rules())
-        self._enforcer.load_rules()
+        try:
+            self._enforcer.load_rules()
+        except ValueError as error:
+            cause = " ".join(str(error).split())
+            raise InvalidValue(f"cannot read the policy's file: {cause}; mend it") from None
+        for warning in rules.unknown(self._enforcer):
+            LOG.warning("%s", warning)
 
         unguarded: dict[str, Callable[[Request], object]] = {
             "/": lambda request: {"versions": [microversions.document(request)]},
@@ -49,12 +59,12 @@ class Application:
             "/openapi.json": lambda request: openapi.description(),
             "/healthcheck": self._health,
         }
-        rules = [Rule(path, methods=["GET"], endpoint=view) for path, view in unguarded.items()]
+        urls = [Rule(path, methods=["GET"], endpoint=view) for path, view in unguarded.items()]
         self._routes = {route.name: route for route in routes.ROUTES}
         for name, route in self._routes.items():
             path = route.path.replace("{", "<").replace("}", ">")
-            rules.append(Rule(path, methods=[route.method], endpoint=name))
-        self._map = Map(rules, strict_slashes=False, merge_slashes=False)
+            urls.append(Rule(path, methods=[route.method], endpoint=name))
+        self._map = Map(urls, strict_slashes=False, merge_slashes=False)
 
     def _limit_rate(self, caller: str) -> None:
         if wait := self._limiter.admit(caller):

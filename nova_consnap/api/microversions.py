@@ -18,6 +18,8 @@ VERSIONS += ["1.1"]
 VERSIONS += ["1.2"]
 # Policies name a target for copies, and histories tell of their encryption and their copies.
 VERSIONS += ["1.3"]
+# Restores tell who asked for them, what they made, and whether they are undone.
+VERSIONS += ["1.4"]
 
 
 def negotiate(request: Request) -> str:

@@ -1,5 +1,7 @@
 """Who may do what: the defaults for oslo.policy."""
 
+import difflib
+
 from oslo_policy import policy
 
 READER = "rule:project_reader_or_admin"
@@ -33,3 +35,14 @@ GENERAL = [
         PUBLISH, ADMIN, "Create, change and delete public policies.", scope_types=["project"]
     ),
 ]
+
+
+def unknown(enforcer: policy.Enforcer) -> list[str]:
+    """A warning for each rule in the operator's files that is none of ours, and that none uses."""
+    known, used = enforcer.registered_rules, " ".join(map(str, enforcer.rules.values()))
+    return [
+        f"the policy's rule {name!r} is ignored; the nearest known one is "
+        f"{difflib.get_close_matches(name, known, 1, 0)[0]!r}"
+        for name in enforcer.file_rules
+        if name not in known and name != "default" and f"rule:{name}" not in used
+    ]

@@ -8,6 +8,7 @@ from typing import Any
 from consnap_agent import conf, times, units
 from consnap_agent.errors import InvalidValue
 from consnap_agent.reclaim.retention import Retention
+from consnap_agent.stamps import reading
 
 
 def name(field: str, text: str) -> str:
@@ -17,13 +18,21 @@ def name(field: str, text: str) -> str:
     return tidied
 
 
-def instant(field: str, values: Mapping[str, Any]) -> int | None:
-    """The API does not know the caller's zone, so a time without one is in UTC."""
+def instant(field: str, values: Mapping[str, Any], *, is_past: bool = False) -> int | None:
+    """The API does not know the caller's zone, so a time without one is in UTC.
+
+    Unless it `is_past`, it is the end of a span, for which a day will do.
+    """
+    if field not in values:
+        return None
+    text, now = values[field], time.time_ns()
     try:
-        found = times.parse_time(values[field], time.time_ns(), UTC) if field in values else None
+        found = reading.read(text, now, UTC, takes_days=not is_past)
+        if is_past:
+            times.check_past(text, found, now, UTC)
     except InvalidValue as error:
         raise InvalidValue(f"{field}: {error}") from None
-    return None if found is None else max(found, 0)
+    return max(found.instant, 0)
 
 
 def _bytes(field: str, value: int | str, parse: Callable[[str], int], low: str, high: str) -> int:

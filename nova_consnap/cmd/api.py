@@ -5,7 +5,6 @@ from wsgiref.types import WSGIApplication
 
 from gunicorn.app.base import BaseApplication
 from oslo_config import cfg
-from oslo_log import log
 from oslo_utils import netutils
 
 from consnap_agent.service import daemon
@@ -36,7 +35,7 @@ class _Server(BaseApplication):  # type: ignore[misc]
 
 def _serve() -> None:
     config = conf.parse(conf.create(), sys.argv[1:])
-    log.setup(config, "consnap")
+    daemon.begin_log(config, conf.ignored(config))
     _Server(config).run()
 
 

@@ -2,8 +2,6 @@
 
 import sys
 
-from oslo_log import log
-
 from consnap_agent.service import daemon
 from nova_consnap import conf
 from nova_consnap.controller import assembly
@@ -11,7 +9,7 @@ from nova_consnap.controller import assembly
 
 def _serve() -> None:
     config = conf.parse(conf.create(), sys.argv[1:])
-    log.setup(config, "consnap")
+    daemon.begin_log(config, conf.ignored(config))
     assembly.serve(config)
 
 

@@ -74,7 +74,7 @@ def _adopt(config: cfg.ConfigOpts) -> None:
         raise InvalidValue("--before is for S3 and Swift; leave it out")
     if given.keys and not given.keys.is_dir():
         raise InvalidValue(f"--keys: {str(given.keys)!r} is no folder; give that of `key export`")
-    before = times.parse_time(given.before, time.time_ns()) if given.before else None
+    before = times.parse_past(given.before, time.time_ns()) if given.before else None
     projects = dict(map(_project_pair, given.project))
     adoption = Adoption(cloud, target, Wishes(projects, before, given.keys, given.clear_too))
     adoption.run()
@@ -154,7 +154,9 @@ def _add_parsers(subparsers: Any) -> None:
 def _run() -> None:
     config = conf.create()
     config.register_cli_opt(cfg.SubCommandOpt("command", handler=_add_parsers))
-    conf.parse(config, sys.argv[1:]).command.action(config)
+    for warning in conf.ignored(conf.parse(config, sys.argv[1:])):
+        print(f"warning: {warning}", file=sys.stderr)
+    config.command.action(config)
 
 
 def main() -> None:

@@ -55,7 +55,16 @@ class Checks(upgradecheck.UpgradeCommands):
         other = sa.select(services.c.host).where(services.c.version != metadata.version("consnap"))
         return self._warn_of(other, "these run another release")
 
-    _upgrade_checks = (("Database schema", _schema), ("Restores", _restores), ("Agents", _agents))
+    def _configuration(self) -> Result:
+        warnings = "\n".join(conf.ignored(self._config))
+        return Result(Code.WARNING, warnings) if warnings else Result(Code.SUCCESS)
+
+    _upgrade_checks = (
+        ("Configuration", _configuration),
+        ("Database schema", _schema),
+        ("Restores", _restores),
+        ("Agents", _agents),
+    )
 
 
 def _run() -> None:

@@ -33,6 +33,16 @@ def parse(
     return conf
 
 
+def ignored(conf: cfg.ConfigOpts) -> list[str]:
+    """A warning for each line of the files that was meant for ConSnap, and has no effect."""
+    targets = [(f"target_{name}", copies.TARGET_OPTIONS) for name in conf[copies.GROUP].targets]
+    unlisted = {name for name in conf.list_all_sections() if name.startswith("target_")}
+    return config_files.ignored(conf, [*list_opts(), *targets]) + [
+        f"[{name}] is ignored; add {name.removeprefix('target_')} to [copies] targets"
+        for name in sorted(unlisted - dict(targets).keys())
+    ]
+
+
 def list_opts() -> list[tuple[str, Sequence[cfg.Opt]]]:
     """For oslo-config-generator. Those for Nova are keystoneauth's, and are listed apart."""
     return [(module.GROUP, module.OPTIONS) for module in _MODULES if module is not nova]

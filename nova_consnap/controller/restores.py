@@ -42,11 +42,15 @@ from nova_consnap.db.tables import restores
 
 # Of a protection's finished restores, only so many are remembered.
 MAX_KEPT = 1000
+_UNDOS = restores.alias("undos")
 WITH_NAME = sa.select(
     restores,
     sa.select(tables.protections.c.name)
     .where(tables.protections.c.id == restores.c.protection_id)
     .label("name"),
+    sa.select(sa.func.max(_UNDOS.c.id))
+    .where(_UNDOS.c.undoes == restores.c.id, _UNDOS.c.phase != "failed")
+    .label("undone_by"),
 )
 
 
@@ -97,6 +101,8 @@ class Restores:
                     protection_id=protection.id,
                     point_id=point_ids.join(store.number, point["id"]),
                     point_taken_at=point["taken_at"],
+                    user_id=history.context.user_id,
+                    user_name=(history.context.user_name or "")[:255] or None,
                     phase="queued",
                     created_at=now,
                     advanced_at=now,
@@ -159,6 +165,7 @@ class Restores:
             disk=targets[0], values=request, boots_as=boots_as, uploads=0
         )
         values: Document = {"new_volume": wanted, "volumes": {}, "host": ""}
+        values["new_name"] = wishes["name"]
         with self._trust(context, True) as values["trust_id"]:
             return self._insert(history, store, point, in_place=False, **values)
 
@@ -181,7 +188,7 @@ class Restores:
         # The row comes first, so that a crash cannot leave a server with nothing to show for it.
         host = reach.place(cloud, store, then)
         values: Document = {"host": host, "reason": ports.summary(), "instant": instant}
-        values["volumes"] = {} if volumes else None
+        values |= {"volumes": {} if volumes else None, "new_name": wishes["name"]}
         with self._trust(context, "tpm_secret" in then) as values["trust_id"]:
             restore_id = self._insert(history, store, point, in_place=False, **values)
         running = restores.update().filter_by(id=restore_id, finished_at=None)

@@ -188,6 +188,10 @@ def restore(row: Row) -> Document:
         "disks": row.disks,
         "undo_point_id": row.undo_point_id,
         "undoes": row.undoes,
+        "undone_by": row.undone_by,
+        "user_id": row.user_id,
+        "user_name": row.user_name,
+        "new_name": row.new_name,
         "created_at": moment(row.created_at),
         "finished_at": moment(row.finished_at),
     }

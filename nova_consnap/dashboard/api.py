@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 from django.conf import settings
 from django.http import HttpRequest
+from django.utils import timezone
 from horizon import exceptions, messages
 from keystoneauth1 import session, token_endpoint
 from openstack_auth.utils import get_client_ip
 from openstack_dashboard import policy
 from openstack_dashboard.api import base
 
+from consnap_agent import times
 from nova_consnap.osc.client import SERVICE_TYPE, ApiError, Client
 
 # Horizon gives it to users whose catalog has the service in their region.
@@ -46,6 +48,7 @@ def reason(error: ApiError) -> str:
 
 def sentence(text: str) -> str:
     """The API's reasons are clauses."""
+    text = times.localize(text, timezone.get_current_timezone())
     return text and text[0].upper() + text[1:] + ("" if text.endswith((".", "?")) else ".")
 
 

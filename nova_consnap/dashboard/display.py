@@ -39,12 +39,23 @@ _PHASES = {
     "loading": _("Loading the point"),
     "finishing": _("Finishing"),
 }
+# By what they mean to whoever restores
+_ENGINES = {"cow": _("Without a restart"), "stock": _("With a restart")}
 
 
 def html(template: str, *values: object) -> str:
     """Escapes the values, but for those that are markup already."""
     markup: str = format_html(template, *values)
     return markup
+
+
+def remarked(value: str, remark: str | None) -> str:
+    return html('{} <span class="consnap-reason">{}</span>', value, remark or "")
+
+
+def _age(text: str) -> str:
+    seconds = (datetime.now(UTC) - datetime.fromisoformat(text)).total_seconds()
+    return span(max(round(seconds), 1) * 1000)
 
 
 def state(name: str, reason: str = "") -> str:
@@ -68,12 +79,18 @@ def health(protection: Document) -> str:
 
 
 def reach(protection: Document) -> str:
-    asked = protection.get("retention_ms")
-    return html(
-        '{} <span class="consnap-reason">{}</span>',
-        duration(protection.get("history_ms")),
-        _("wanted: %s") % duration(asked) if asked else "",
+    """How much of the retention has points."""
+    asked, held = protection.get("retention_ms"), protection.get("history_ms")
+    is_short = asked and held is not None and held < asked * 0.95
+    return remarked(
+        span(held), _("of the %s that the policy keeps") % span(asked) if is_short else ""
     )
+
+
+def goes_back(protection: Document) -> str:
+    if not (oldest := protection["oldest_at"]):
+        return NOTHING
+    return remarked(_age(oldest), html("{} {}", _("to"), moment(oldest)))
 
 
 def copy(protection: Document) -> str:
@@ -84,10 +101,8 @@ def copy(protection: Document) -> str:
     elif not found["newest_at"]:
         standing = _("no point yet")
     else:
-        standing = (
-            _("%s behind") % duration(found["lag_ms"]) if found["lag_ms"] else _("up to date")
-        )
-    return html('{} <span class="consnap-reason">{}</span>', found["target"], standing)
+        standing = _("%s behind") % span(found["lag_ms"]) if found["lag_ms"] else _("up to date")
+    return remarked(found["target"], standing)
 
 
 def phase(restore: Document) -> str:
@@ -103,8 +118,7 @@ def moment(text: str | None, style: str = "second") -> str:
     instant = datetime.fromisoformat(text)
     shown = f"{instant:%Y-%m-%d %H:%M:%S} UTC"
     if style == "ago":
-        seconds = max(round((datetime.now(UTC) - instant).total_seconds()), 1)
-        shown = _("%s ago") % duration(seconds * 1000)
+        shown = _("%s ago") % _age(text)
     return html('<time datetime="{}" data-consnap-time="{}">{}</time>', text, style, shown)
 
 
@@ -114,16 +128,30 @@ def duration(milliseconds: float | None) -> str:
     return units.format_duration(milliseconds * units.MILLISECOND).replace(" ", _UNBROKEN)
 
 
+def span(milliseconds: float | None) -> str:
+    if milliseconds is None:
+        return NOTHING
+    return units.format_span(milliseconds * units.MILLISECOND).replace(" ", _UNBROKEN)
+
+
 def amount(size: int) -> str:
     return units.format_size(size).replace(" ", _UNBROKEN)
 
 
 def pace(protection: Document) -> str:
-    return html(
-        '{} <span class="consnap-reason">{}</span>',
-        duration(protection["achieved_interval_ms"]),
-        _("wanted: %s") % duration(protection["interval_ms"]),
+    """The policy's interval is named apart only where the points miss it."""
+    achieved, asked = protection["achieved_interval_ms"], protection["interval_ms"]
+    if not achieved:
+        return NOTHING
+    if abs(achieved - asked) <= asked / 5:
+        return html("{}", _("Every %s") % duration(asked))
+    return remarked(
+        _("Every %s") % duration(round(achieved)), _("instead of every %s") % duration(asked)
     )
+
+
+def engine(protection: Document) -> str:
+    return str(_ENGINES.get(protection["engine"], protection["engine"] or NOTHING))
 
 
 def share(used: int, whole: int, warn: bool = False) -> str:

@@ -198,7 +198,11 @@ restores = _table(
     sa.Column("copy", sa.JSON(none_as_null=True)),
     sa.Column("from_copy", sa.Boolean),
     sa.Column("undo_point_id", _BIG),
-    sa.Column("undoes", _ID),
+    sa.Column("undoes", _ID, index=True),
+    # Who asked for it, and the name of its new server or volume
+    sa.Column("user_id", sa.String(64)),
+    sa.Column("user_name", _NAME),
+    sa.Column("new_name", _NAME),
     _required("reboots", sa.Integer, default=0),
     _required("rebooted_at", _BIG, default=0),
     _required("created_at", _BIG),

@@ -11,7 +11,7 @@ from keystoneauth1 import adapter, exceptions, session
 SERVICE_TYPE = "continuous-protection"
 # The oldest that will do, for a cloud that lacks the newest
 API_VERSION = "1.0"
-_VERSIONS = [API_VERSION, "1.1", "1.2", "1.3"]
+_VERSIONS = [API_VERSION, "1.1", "1.2", "1.3", "1.4"]
 # An older cloud is not asked for these, and its replies lack them.
 _NEWER_QUERIES = ("restorable",)
 

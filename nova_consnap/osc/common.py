@@ -1,83 +1,57 @@
 """What the commands share: arguments, names, and how values are shown."""
 
 import argparse
+import functools
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
-from cliff import columns
 from keystoneauth1.exceptions import EndpointNotFound
 from osc_lib.command import command
 from osc_lib.exceptions import CommandError
 
 from consnap_agent import times, units
 from consnap_agent.errors import InvalidValue
+from consnap_agent.stamps import reading
 from nova_consnap.osc.client import ApiError, Client, Collection, Document
+from nova_consnap.osc.showing import shown
 
 Table = tuple[Sequence[str], Iterable[Any]]
 
 PROTECTION_HELP = "the protection, by its server's name or id, or by its own id"
 _UUID = re.compile("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
-_SIZES = re.compile("(.*max_)?size|(.*_)?bytes|io_limit|capacity|free")
 
 
-class _Size(columns.FormattableColumn[Any]):
-    """Words in a table, and the number in JSON and YAML."""
-
-    def human_readable(self) -> str:
-        return "no limit" if self._value == -1 else units.format_size(self._value)
-
-
-class _Warnings(columns.FormattableColumn[Any]):
-    def human_readable(self) -> str:
-        return "\n".join(warning["reason"] for warning in self._value)
-
-
-class _Restorable(columns.FormattableColumn[Any]):
-    def human_readable(self) -> str:
-        words, lines = {True: "yes", False: "no: ", None: "not known: "}, []
-        for name in ("in_place", "new_server", "new_volume"):
-            way = self._value[name]
-            lines.append(f"{name.replace('_', ' ')}: {words[way['possible']]}{way['reason']}")
-        for disk in self._value["disks"]:
-            volume = f", volume {disk['volume_id']}" if disk["volume_id"] else ""
-            lines.append(f"disk {disk['name']}: {units.format_size(disk['size'])}{volume}")
-        return "\n".join(lines)
-
-
-class _Copy(columns.FormattableColumn[Any]):
-    def human_readable(self) -> str:
-        if not (copy := self._value):
-            return "none"
-        lines = [f"to {copy['target']}: {units.format_size(copy['size'])}"]
-        if copy["lag_ms"] is not None:
-            lines[0] += f", {units.format_duration(copy['lag_ms'] * units.MILLISECOND)} behind"
-        if copy["newest_at"]:
-            lines.append(f"from {copy['oldest_at']} to {copy['newest_at']}")
-        if copy["locked_until"]:
-            lines.append(f"locked until {copy['locked_until']}")
-        return "\n".join(filter(None, [*lines, copy["error"]]))
-
-
-def _shown(name: str, value: Any) -> Any:
-    if name == "copy":
-        return _Copy(value)
-    if name == "warnings":
-        return _Warnings(value)
-    if name == "restorable":
-        return _Restorable(value)
-    return _Size(value) if _SIZES.fullmatch(name) and value is not None else value
+class NoMatch(CommandError):
+    """Nothing has that name or id."""
 
 
 def details(document: Document) -> Table:
-    return list(document), [_shown(name, value) for name, value in document.items()]
+    return list(document), [shown(name, value) for name, value in document.items()]
 
 
 def table(documents: Iterable[Document], *names: str) -> Table:
     words = {"Id": "ID", "Io": "IO", "Ms": "ms"}
     titles = [" ".join(words.get(w, w) for w in name.title().split("_")) for name in names]
-    return titles, [[_shown(name, each.get(name)) for name in names] for each in documents]
+    return titles, [[shown(name, each.get(name)) for name in names] for each in documents]
+
+
+def is_for_people(args: argparse.Namespace) -> bool:
+    return getattr(args, "formatter", "") == "table"
+
+
+def columns(args: argparse.Namespace, fixed: Sequence[str], for_people: Sequence[str]) -> list[str]:
+    """Programs count on the `fixed` ones, and in their order. With -c, any can be had."""
+    if getattr(args, "columns", None):
+        return list(dict.fromkeys([*fixed, *for_people]))
+    return list(for_people if is_for_people(args) else fixed)
+
+
+def _refuse(parser: argparse.ArgumentParser, message: str) -> NoReturn:
+    """argparse's own would bury the cause under a page of usage."""
+    hint = "" if "; " in message else f"; see `{parser.prog} --help`"
+    parser.exit(2, f"{message.removeprefix('argument ')}{hint}\n")
 
 
 def typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -92,12 +66,26 @@ def typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return convert
 
 
+def _for_the_cloud(text: str, *, is_past: bool) -> str:
+    """A time of day is in this machine's zone, and `ago` is left for the cloud's clock."""
+    found = reading.read(text, now := time.time_ns(), None, takes_days=not is_past)
+    if is_past:
+        times.check_past(text, found, now)
+    if not found.is_relative:
+        return times.format_time(found.instant)
+    # In a form that every release of the API reads
+    return f"{units.exact_duration(now - found.instant)} ago" if found.instant < now else "now"
+
+
 @typed
 def moment(text: str) -> str:
-    """A time of day is in this machine's zone, and `ago` is left for the cloud's clock."""
-    instant = times.parse_time(text, time.time_ns())
-    is_relative = units.tidy(text).lower().endswith(("ago", "now"))
-    return text if is_relative else times.format_time(instant)
+    """For an end of a span."""
+    return _for_the_cloud(text, is_past=False)
+
+
+@typed
+def past_moment(text: str) -> str:
+    return _for_the_cloud(text, is_past=True)
 
 
 def positive(text: str) -> int:
@@ -117,9 +105,9 @@ def add_when(parser: argparse.ArgumentParser) -> None:
     when = parser.add_mutually_exclusive_group(required=True)
     when.add_argument(
         "--at",
-        type=moment,
+        type=past_moment,
         metavar="<time>",
-        help="the last point at or before this, such as '5 minutes ago', 14:30 or now",
+        help="the last point at or before this, such as '5 minutes ago', 14:30 or a log's time",
     )
     when.add_argument("--point", metavar="<point>", help="its id, or its pin's name")
 
@@ -128,9 +116,10 @@ def picked(args: argparse.Namespace, *names: str) -> Document:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
 
 
-def _by_id(collection: Collection, text: str) -> list[Document]:
+def by_id(collection: Collection, text: str) -> list[Document]:
+    id = text.strip().lower()
     try:
-        return [collection.get(text.lower())] if _UUID.fullmatch(text.lower()) else []
+        return [collection.get(id)] if _UUID.fullmatch(id) else []
     except ApiError as error:
         if error.status != 404:
             raise
@@ -142,9 +131,7 @@ def _only(found: list[Document], noun: str, text: str) -> Document:
         ids = ", ".join(each["id"] for each in found)
         raise CommandError(f"{text!r} could be more than one {noun}; give one of {ids}")
     if not found:
-        raise CommandError(
-            f"there is no {noun} for {text!r}; `openstack consnap {noun} list` has them"
-        )
+        raise NoMatch(f"there is no {noun} for {text!r}; `openstack consnap {noun} list` has them")
     return found[0]
 
 
@@ -154,6 +141,7 @@ class Command(command.Command):
 
     def get_parser(self, prog_name: str) -> Any:
         parser = super().get_parser(prog_name)
+        parser.error = functools.partial(_refuse, parser)  # type: ignore[method-assign]
         self.add_arguments(parser)
         return parser
 
@@ -161,7 +149,7 @@ class Command(command.Command):
         try:
             return super().run(parsed_args)
         except ApiError as error:
-            raise CommandError(str(error)) from None
+            raise CommandError(times.localize(str(error))) from None
         except EndpointNotFound as error:
             raise CommandError(f"this cloud's catalog lacks a service: {error}") from None
 
@@ -176,7 +164,7 @@ class Command(command.Command):
 
     def say(self, line: str) -> None:
         """Beside the output proper, which may be JSON."""
-        print(line, file=self.app.stderr, flush=True)
+        print(times.localize(line), file=self.app.stderr, flush=True)
 
     def warn(self, protection: Document) -> None:
         # An API of the first release gives none.
@@ -185,11 +173,11 @@ class Command(command.Command):
 
     def policy(self, text: str) -> Document:
         policies, name = self.api.policies, " ".join(text.split())
-        return _only(_by_id(policies, name) or list(policies.list(name=name)), "policy", text)
+        return _only(by_id(policies, name) or list(policies.list(name=name)), "policy", text)
 
     def protection(self, text: str) -> Document:
         protections, name = self.api.protections, text.strip()
-        found = _by_id(protections, name)
+        found = by_id(protections, name)
         if not found and _UUID.fullmatch(name.lower()):
             found = list(protections.list(server_id=name.lower()))
         if not found:

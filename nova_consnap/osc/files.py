@@ -6,6 +6,7 @@ from pathlib import Path
 import requests
 from osc_lib.exceptions import CommandError
 
+from consnap_agent import times
 from consnap_agent.errors import ConSnapError
 from consnap_agent.files import paths, saving
 from nova_consnap.osc import common
@@ -30,9 +31,9 @@ class _OfFiles(common.Command):
         if not args.at:
             return self.api.files(protection["id"], self.point_id(protection, args.point))
         if (point_id := self.api.last_point_before(protection["id"], args.at)) is None:
-            raise CommandError(
-                f"there is no point before that; the oldest is from {protection['oldest_at']}"
-            )
+            oldest = times.localize(protection["oldest_at"] or "")
+            more = f"the oldest is from {oldest}" if oldest else "none is stored yet"
+            raise CommandError(f"there is no point before that; {more}")
         self.say(f"that is point {point_id}; --point keeps to it, and is quicker the next time")
         return self.api.files(protection["id"], point_id)
 

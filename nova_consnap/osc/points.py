@@ -1,4 +1,5 @@
 import argparse
+import itertools
 
 from nova_consnap.osc import common
 from nova_consnap.osc.client import Collection, Document
@@ -77,10 +78,35 @@ class Timeline(common.Lister):
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
         query = common.picked(parsed_args, "since", "until", "buckets")
-        timeline = self.api.timeline(self.protection(parsed_args.protection)["id"], **query)
-        return common.table(
-            timeline["buckets"], "start", "points", "changed_bytes", "last_point_id", "copied"
-        )
+        protection = self.protection(parsed_args.protection)
+        timeline = self.api.timeline(protection["id"], **query)
+        rows = timeline["buckets"]
+        if common.is_for_people(parsed_args):
+            rows = self._filled(protection, timeline)
+            if not rows:
+                self.say("there are no points in that time")
+        return common.table(rows, "start", "points", "changed_bytes", "last_point_id", "copied")
+
+    def _filled(self, protection: Document, timeline: Document) -> list[Document]:
+        """The rows spread over the time that has points. A gap takes one of them."""
+        rows = timeline["buckets"]
+        filled = [index for index, row in enumerate(rows) if row["points"]]
+        if 0 < len(filled) < len(rows):
+            # The API writes all times alike, so they compare as text.
+            edges = [*(row["start"] for row in rows), timeline["until"]]
+            begun = protection["oldest_at"] or protection["created_at"]
+            since, until = edges[filled[0]], edges[filled[-1] + 1]
+            since = begun if since < begun < edges[filled[0] + 1] else since
+            count = min(sum(row["points"] for row in rows), len(rows))
+            rows = self.api.timeline(protection["id"], since=since, until=until, buckets=count)[
+                "buckets"
+            ]
+        kept = [
+            row
+            for before, row in itertools.pairwise([{"points": 0}, *rows])
+            if row["points"] or before["points"]
+        ]
+        return kept if not kept or kept[-1]["points"] else kept[:-1]
 
 
 class Show(_OfPoint, common.ShowOne):

@@ -1,7 +1,9 @@
 import argparse
+import time
 
 from osc_lib.exceptions import CommandError
 
+from consnap_agent import times, units
 from nova_consnap.osc import common
 from nova_consnap.osc.client import ApiError, Document
 from nova_consnap.osc.common import Table
@@ -9,6 +11,14 @@ from nova_consnap.osc.common import Table
 
 def _has_started(protection: Document) -> bool:
     return bool(protection["status"] != "starting")
+
+
+def _reach(protection: Document) -> str | None:
+    """From the present to the oldest point."""
+    if not protection["oldest_at"]:
+        return None
+    now = time.time_ns()
+    return units.format_span(max(now - times.parse_time(protection["oldest_at"], now), 0))
 
 
 class _OfProtection(common.Command):
@@ -58,10 +68,11 @@ class List(common.Lister):
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
         query = common.picked(parsed_args, "limit", "marker", "all_projects", "unhealthy")
         names = ["id", "name", "status", "policy_name", "newest_at", "achieved_interval_ms", "size"]
-        if parsed_args.long:
-            names += ["reason", "engine", "server_id", "project_id", "oldest_at", "host"]
-            names += ["encrypted", "copy"]
-        return common.table(self.api.protections.list(**query), *names)
+        more = ["reason", "engine", "server_id", "project_id", "oldest_at", "host"]
+        more = [*more, "encrypted", "copy"] if parsed_args.long else []
+        for_people = [*names[:4], "goes_back", *names[4:], *more]
+        found = (each | {"goes_back": _reach(each)} for each in self.api.protections.list(**query))
+        return common.table(found, *common.columns(parsed_args, names + more, for_people))
 
 
 class Show(_OfProtection, common.ShowOne):

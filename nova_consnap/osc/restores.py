@@ -3,6 +3,7 @@ from typing import Any
 
 from osc_lib.exceptions import CommandError
 
+from consnap_agent import times
 from nova_consnap.osc import common
 from nova_consnap.osc.client import Document
 from nova_consnap.osc.common import Table
@@ -17,6 +18,27 @@ def _undo_command(restore: Document) -> str:
     return f"openstack consnap restore undo {restore['id']}"
 
 
+def _action(restore: Document) -> str:
+    name = f" {restore['new_name']}" if restore.get("new_name") else ""
+    if restore.get("disk"):
+        return f"new volume{name} from {restore['disk']}"
+    if not restore["in_place"]:
+        return f"new server{name}"
+    if restore["undoes"]:
+        return "undo"
+    return "restore, undone" if restore.get("undone_by") else "restore"
+
+
+def _as_listed(restore: Document) -> Document:
+    status = restore["status"]
+    if status == "running":
+        status += f", {restore['progress']}%"
+    elif status == "failed":
+        status += f": {restore['reason']}"
+    more = {"user": restore.get("user_name") or restore.get("user_id"), "outcome": status}
+    return restore | more | {"action": _action(restore)}
+
+
 class _Starting(common.ShowOne):
     def add_arguments(self, parser: argparse.ArgumentParser) -> None:
         parser.add_argument("--wait", action="store_true", help="until it is over, with progress")
@@ -29,7 +51,7 @@ class _Starting(common.ShowOne):
         for now in self.api.restores.watch(restore["id"], lambda now: now["status"] != "running"):
             if now["status"] == "failed":
                 undo = f". To undo: {_undo_command(now)}" if now["undo_point_id"] else ""
-                raise CommandError(f"the restore failed: {now['reason']}{undo}")
+                raise CommandError(times.localize(f"the restore failed: {now['reason']}{undo}"))
             step = now["phase"]
             if step == "filling":
                 step += f": the server runs, with {now['loaded'] // 10 * 10}% of the point loaded"
@@ -139,26 +161,59 @@ class Create(_Starting):
         return self.conclude(restore, args.wait)
 
 
-class Undo(_Starting):
+class _OfRestore(_Starting):
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        parser.add_argument(
+            "restore", metavar="<restore>", help="its id, or a server for that server's last"
+        )
+        super().add_arguments(parser)
+
+    def of_server(self, text: str) -> list[Document]:
+        """Newest first, and not empty."""
+        try:
+            protection = self.protection(text)
+        except common.NoMatch:
+            raise CommandError(
+                f"{text!r} is no restore and no protected server; `openstack consnap restore list` "
+                "has both"
+            ) from None
+        if not (found := list(self.api.restores.list(protection_id=protection["id"]))):
+            raise CommandError(f"{protection['name']!r} has never been restored")
+        return found
+
+
+class Undo(_OfRestore):
     """Return a server to how it was just before a restore"""
 
-    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
-        parser.add_argument("restore", metavar="<restore>", help="its id")
-        super().add_arguments(parser)
+    def _last(self, text: str) -> Document:
+        """A command that is repeated must not bring back what it has just undone."""
+        found = self.of_server(text)
+        in_place = [each for each in found if each["in_place"]]
+        last = (in_place or found)[0]
+        if last["undoes"] and last["status"] == "succeeded":
+            raise CommandError(
+                f"the last restore of {last['name']!r} is undone already; to undo the undo, run: "
+                f"{_undo_command(last)}"
+            )
+        if last["undoes"] and last["status"] == "failed":
+            last = self.api.restores.get(last["undoes"])
+        return last
 
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
-        return self.conclude(self.api.undo(parsed_args.restore.strip().lower()), parsed_args.wait)
+        text = parsed_args.restore
+        (restore,) = common.by_id(self.api.restores, text) or [self._last(text)]
+        undo = self.api.undo(restore["id"])
+        if restore["id"] != text.strip().lower():
+            self.say(f"undoing the restore that began at {restore['created_at']}")
+        return self.conclude(undo, parsed_args.wait)
 
 
-class Show(_Starting):
+class Show(_OfRestore):
     """Show a restore"""
 
-    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
-        parser.add_argument("restore", metavar="<restore>", help="its id")
-        super().add_arguments(parser)
-
     def take_action(self, parsed_args: argparse.Namespace) -> Table:
-        restore = self.api.restores.get(parsed_args.restore.strip().lower())
+        text = parsed_args.restore
+        restore, *_ = common.by_id(self.api.restores, text) or self.of_server(text)
         return self.conclude(restore, parsed_args.wait)
 
 
@@ -174,4 +229,6 @@ class List(common.Lister):
         if parsed_args.protection:
             query["protection_id"] = self.protection(parsed_args.protection)["id"]
         names = ("server_id", "point_taken_at", "status", "progress", "method", "disks", "reason")
-        return common.table(self.api.restores.list(**query), "id", "name", *names)
+        for_people = ("id", "name", "created_at", "user", "action", "point_taken_at", "outcome")
+        found = map(_as_listed, self.api.restores.list(**query))
+        return common.table(found, *common.columns(parsed_args, ("id", "name", *names), for_people))

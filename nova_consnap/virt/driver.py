@@ -21,11 +21,11 @@ from nova import conf as nova_conf
 from nova import exception
 from oslo_log import log
 
-from consnap_agent import patched_qemu, turns
+from consnap_agent import config_files, patched_qemu, turns
 from consnap_agent.errors import Incompatible
 from consnap_agent.service import hardware
 from consnap_agent.service.handover import Handover, Mark, Offer
-from nova_consnap.virt import definitions, generation, guard, sole_writers, tpm_secret
+from nova_consnap.virt import conf, definitions, generation, guard, sole_writers, tpm_secret
 from nova_consnap.virt.guarding import GuardingDriver
 
 LOG = log.getLogger(__name__)
@@ -107,6 +107,9 @@ class Driver(GuardingDriver):
 
     def init_host(self, host: str) -> None:
         super().init_host(host)
+        with contextlib.suppress(OSError):
+            for warning in config_files.ignored(CONF, conf.list_opts(), is_shared=True):
+                LOG.warning("%s", warning)
         try:
             if self._patched_qemu():
                 return

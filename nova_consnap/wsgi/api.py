@@ -2,8 +2,7 @@
 
 import os
 
-from oslo_log import log
-
+from consnap_agent.service import daemon
 from nova_consnap import conf
 from nova_consnap.api.application import create
 
@@ -11,5 +10,5 @@ _folder = os.environ.get("OS_CONSNAP_CONFIG_DIR")
 _config = conf.parse(
     conf.create(), [], [os.path.join(_folder, "consnap.conf")] if _folder else None
 )
-log.setup(_config, "consnap")
+daemon.begin_log(_config, conf.ignored(_config))
 application = create(_config)

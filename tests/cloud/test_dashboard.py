@@ -1,5 +1,6 @@
 """The Horizon plugin, as its users see it. The tests of one server follow on from each other."""
 
+import itertools
 import re
 import zoneinfo
 from datetime import datetime, timedelta
@@ -53,8 +54,8 @@ def protected(chromium, alice, module_tenancy, server):
         )
         module_tenancy.stack.callback(module_tenancy.forget, protection)
         expect(member.part("summary")).to_contain_text("Protecting")
-        expect(member.part("summary")).to_contain_text("Enginecow")
-        expect(member.part("summary")).not_to_contain_text("patched QEMU")
+        expect(member.part("summary")).to_contain_text("Restore in PlaceWithout a restart")
+        expect(member.part("summary")).not_to_contain_text("unpatched QEMU")
         expect(member.page.locator("h1")).to_have_text(NAME)
     return protection, pids
 
@@ -137,12 +138,15 @@ def test_a_point_is_picked_by_typed_time_keys_and_mouse(member, alice, protected
         ("yesterday-ish", "is not a time"),
         ("2001-01-01 10:00", f"the oldest point, which is from {shown(known[0])}"),
         ("2199-01-01 10:00", "in the future"),
+        ("03/04/2026 10:00", "4 March 2026 or 3 April 2026"),
     ):
         member.type_time(typed)
         expect(member.part("error")).to_contain_text(words)
     assert member.page.request.get(f"{member.page.url}pick/?id=..").status == 400
     member.type_time(shown(known[20]))
     expect_picked(member, known[20])
+    member.type_time(f"{shown(known[15])} 812 ERROR app: the table is gone")
+    expect_picked(member, known[15])
     member.type_time(f"{shown(known[10], 'UTC')} utc")
     expect_picked(member, known[10])
 
@@ -256,7 +260,36 @@ def test_restore_and_undo(member, alice, server, protected):
     for point, is_abandoned in ((before, False), (damaged, False), (left, True)):
         member.type_time(shown(point))
         expect_picked(member, point)
-        assert ("on a branch" in member.part("facts").inner_text()) == is_abandoned
+        assert ("discarded by a restore" in member.part("facts").inner_text()) == is_abandoned
+
+    member.page.goto(PANEL)
+    expect(member.row(NAME)).to_contain_text(re.compile(r"\d\ss to 20\d\d-"))
+    member.open_tab("Restores")
+    expect(member.row("undone later")).to_contain_text("by alice")
+    expect(member.link("Undo", member.row("undone later"))).to_have_count(0)
+    expect(member.link("Undo", member.row(""))).to_have_count(1)
+
+
+def test_the_labels_of_a_crowded_history_stay_apart(member, alice, protected):
+    protection, _ = protected
+    points = list(alice.api.points(protection["id"]).list(limit=40))
+    for index in range(6):
+        alice.api.points(protection["id"]).update(points[index * 3]["id"], name=f"release {index}")
+        alice.restore(protection, points[index * 3])
+    alice.wait_for_restore(alice.api.undo(next(alice.api.restores.list(limit=1))["id"]))
+    member.open_timeline(protection)
+    member.photograph("crowded")
+    for width in (820, 1400):
+        member.page.set_viewport_size({"width": width, "height": 900})
+        member.open_timeline(protection)
+        assert member.marks("jump").count() >= 7
+        labels = member.boxes("jump-label")
+        assert len(labels) >= 2
+        for one, other in itertools.combinations(labels, 2):
+            assert any(
+                one[end] <= other[start] or other[end] <= one[start]
+                for start, end in (("left", "right"), ("top", "bottom"))
+            )
 
 
 def test_a_new_server_and_the_progress_of_its_restore(member, alice, protected, tenancy):
@@ -274,6 +307,7 @@ def test_a_new_server_and_the_progress_of_its_restore(member, alice, protected, 
     member.photograph("restores")
     expect(member.row("New server")).to_contain_text("Succeeded", timeout=rig.PATIENCE * 1000)
     expect(member.row("New server")).to_contain_text(NAME)
+    expect(member.row("New server")).to_contain_text(re.compile("New server ?copy"))
     assert copy.wait().show()["name"] == "copy"
     assert alice.api.restores.get(restore["id"])["loaded"] == 100
 

@@ -63,7 +63,7 @@ def test_health_metrics_and_the_upgrade_check(alice, one):
     assert samples["consnap_agent_up", "compute2"] == 1
     assert samples["consnap_interval_seconds", alice.project_id, one.protection["id"]] == 0.2
     assert samples["consnap_history_bytes", alice.project_id, one.protection["id"]] > 10**6
-    assert rig.manage("consnap-status", "upgrade", "check").stdout.count("Success") == 3
+    assert rig.manage("consnap-status", "upgrade", "check").stdout.count("Success") == 4
 
 
 def test_the_wsgi_module_serves_the_api(admin):

@@ -77,7 +77,7 @@ def test_a_cap_that_cuts_the_retention_shows_wherever_its_owner_looks(alice, lar
     with browser.chromium() as chromium, browser.Visitor(chromium, "alice") as member:
         expect(member.row(protection["name"])).to_contain_text("cuts the retention short")
         member.page.get_by_role("link", name=protection["name"]).click()
-        expect(member.part("summary")).to_contain_text("wanted: 1\N{NO-BREAK SPACE}min")
+        expect(member.part("summary")).to_contain_text("of the 1\N{NO-BREAK SPACE}min that the")
         expect(member.part("summary")).to_contain_text("cuts the retention short")
         member.photograph("limited")
 

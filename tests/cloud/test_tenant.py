@@ -62,8 +62,10 @@ def test_the_short_path_rewinds_in_place_and_can_be_undone(alice, web):
     assert (web.port, web.definition().get("id")) == (before[0], before[2])
     assert generation_id(web) != before[1]
 
-    assert restore(alice, "undo", done["id"])["undoes"] == done["id"]
+    assert restore(alice, "undo", "web1")["undoes"] == done["id"]
     assert web.is_damaged()
+    again = alice.openstack("consnap", "restore", "undo", "web1", status=1)
+    assert "is undone already" in again.stderr and web.is_damaged()
     restore(alice, "create", "web1", "--point", "<b>good</b> one")
     web.assert_at_work(web.pids)
 
@@ -120,6 +122,38 @@ def test_a_new_server_runs_the_same_processes_at_its_own_address(alice, web, ten
         )
     web.assert_at_work(web.pids)
     assert "delete that" in rig.refusal(409, alice.api.undo, done["id"])
+
+
+def test_tables_are_for_people_and_the_other_formats_stay(alice, web, monkeypatch):
+    def rows(*arguments):
+        lines = alice.openstack("consnap", *arguments).stdout.splitlines()
+        titles, *rest = ([c.strip() for c in s.split("|")[1:-1]] for s in lines if s[0] == "|")
+        return [dict(zip(titles, cells, strict=True)) for cells in rest]
+
+    monkeypatch.setenv("TZ", "Asia/Tokyo")
+    listed = rows("restore", "list", "--protection", "web1")
+    assert {row["User"] for row in listed} == {"alice"}
+    assert {"new server copy & <1>", "undo", "restore, undone"} <= {row["Action"] for row in listed}
+    assert re.fullmatch(r"[\d-]{10} [\d:]{8} JST", listed[0]["Created At"])
+    (plain,) = alice.json("consnap", "restore", "list", "--limit", "1")
+    assert list(plain) == [
+        *("ID", "Name", "Server ID", "Point Taken At", "Status", "Progress", "Method", "Disks"),
+        "Reason",
+    ]
+    assert plain["Point Taken At"].endswith("+00:00")
+
+    (shown,) = rows("point", "list", "web1", "--since", "yesterday", "--pinned", "--limit", "1")
+    typed = alice.json("consnap", "point", "list", "web1", "--until", shown["Taken At"])
+    assert typed[-1]["ID"] == int(shown["ID"])
+    (protection,) = (row for row in rows("protection", "list") if row["ID"] == web.protection["id"])
+    assert re.fullmatch(r"(\d+ min ?)?(\d+ s)?", protection["Goes Back"])
+    counts = [int(row["Points"]) for row in rows("point", "timeline", "web1", "--since", "1d ago")]
+    assert counts[0] and counts[-1] and sum(map(bool, counts)) > 5
+
+    for typed, words in (("03/04/2026", "4 March 2026 or 3 April"), ("2199-01-01 1pm", "future")):
+        refused = alice.openstack("consnap", "restore", "create", "web1", "--at", typed, status=2)
+        (line,) = refused.stderr.splitlines()
+        assert words in line and "zone" not in line
 
 
 def test_a_point_that_the_driver_cannot_start_leaves_no_server_behind(alice, web):

@@ -62,7 +62,7 @@ def test_a_server_is_protected_and_restored_on_it_and_after_the_upgrade(alice, t
 
         with browser.chromium() as chromium, browser.Visitor(chromium, "alice") as member:
             member.open_timeline(protection)
-            for words in ("Enginestock", "A patched QEMU on its host would add"):
+            for words in ("Restore in PlaceWith a restart", "runs on an unpatched QEMU"):
                 expect(member.part("summary")).to_contain_text(words)
             member.type_time("now")
             member.link("Restore in Place").click()

@@ -1,8 +1,6 @@
-import time
 from typing import Any
 
 from consnap_agent.service.refusals import Invalid
-from consnap_agent.units import MINUTE
 from nova_consnap.api import rules, typed
 from nova_consnap.api.call import Call
 from nova_consnap.api.routing import Resource
@@ -32,10 +30,7 @@ def index(call: Call) -> dict[str, Any]:
 def create(call: Call) -> dict[str, Any]:
     """Begin a restore to a point, or to the last point at or before a time."""
     wanted = call.body["restore"]
-    at, new_server = typed.instant("at", wanted), wanted.get("new_server")
-    # Most likely a slip of the time zone, which would quietly restore the newest point.
-    if at and at > time.time_ns() + MINUTE:
-        raise Invalid(f"at: {wanted['at']!r} is in the future; check its time zone")
+    at, new_server = typed.instant("at", wanted, is_past=True), wanted.get("new_server")
     if new_server:
         new_server["name"] = typed.name("name", new_server["name"])
         if call.is_at_least("1.1", new_server, "volume_type"):

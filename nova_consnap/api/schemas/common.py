@@ -72,7 +72,7 @@ UUID: Schema = {
 MOMENT: Schema = {"type": "string", "format": "date-time"}
 TYPED_TIME = described(
     TYPED | {"examples": ["2026-05-01T14:30:00Z", "5 minutes ago"]},
-    "ISO 8601, `now`, or a duration and `ago`. A time without a zone is in UTC.",
+    "ISO 8601, `now`, a duration and `ago`, or a log's time. Without a zone it is in UTC.",
 )
 
 PATH_PARAMETERS: dict[str, Schema] = {

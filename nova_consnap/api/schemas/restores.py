@@ -43,7 +43,13 @@ SINCE_1_2 = {
     ),
 }
 SINCE_1_3 = {"from_copy": s.since("1.3", s.BOOLEAN, "Whether the point is read there")}
-_RESTORE = s.with_optional(_RESTORE, SINCE_1_1 | SINCE_1_2 | SINCE_1_3)
+SINCE_1_4 = {
+    "undone_by": s.since("1.4", s.nullable(s.UUID), "Its undo, unless that has failed"),
+    "user_id": s.since("1.4", s.nullable(s.TEXT), "Who asked for it, if that is known"),
+    "user_name": s.since("1.4", s.nullable(s.TEXT), "That user's name at the time"),
+    "new_name": s.since("1.4", s.nullable(s.TEXT), "That of its new server or volume"),
+}
+_RESTORE = s.with_optional(_RESTORE, SINCE_1_1 | SINCE_1_2 | SINCE_1_3 | SINCE_1_4)
 _GROUPS = s.array(s.UUID, maxItems=100)
 _NETWORK = s.fields(
     {

@@ -31,7 +31,15 @@ class Agents(listing.Table):
     state = Column(_agent_state, verbose_name=_("State"))
     seen = time_column("seen_at", _("Last Report"), "ago")
     protections = Column("protections", verbose_name=_("Protections"))
-    engine = Column(lambda agent: agent["abilities"]["engine"], verbose_name=_("Engine Setting"))
+    engine = Column(
+        lambda agent: agent["abilities"]["engine"],
+        verbose_name=_("Engine"),
+        display_choices=(
+            ("auto", _("The best for each server")),
+            ("cow", _("Patched QEMU only")),
+            ("stock", _("Stock only")),
+        ),
+    )
     version = Column("version", verbose_name=_("Version"))
     pool = Column("pool_id", verbose_name=_("Pool"), filters=[_short])
     when_empty = _("No agent has reported. Start consnap-agent on each compute node.")
@@ -92,10 +100,14 @@ class Behind(listing.Table):
     server = Column("name", verbose_name=_("Server"), link="horizon:project:consnap:timeline")
     project = name_column("project", _("Project"))
     host = Column("host", verbose_name=_("Host"))
-    engine = Column("engine", verbose_name=_("Engine"))
+    engine = Column(
+        "engine",
+        verbose_name=_("QEMU"),
+        display_choices=(("cow", _("Patched")), ("stock", _("Stock"))),
+    )
     health = Column(display.health, verbose_name=_("Health"))
     newest = time_column("newest_at", _("Newest Point"), "ago")
-    pace = Column(display.pace, verbose_name=_("Interval"))
+    pace = Column(display.pace, verbose_name=_("Points"))
     when_empty = _("No protection is limited, behind, blocked or unheard of.")
 
     class Meta:

@@ -25,7 +25,7 @@ def is_recent(restore: Document) -> bool:
 
 def can_undo(restore: Document) -> bool:
     has_changed = restore["status"] != "running" and restore["undo_point_id"] is not None
-    return has_changed and is_recent(restore)
+    return has_changed and is_recent(restore) and not restore.get("undone_by")
 
 
 class Protect(DialogLink):

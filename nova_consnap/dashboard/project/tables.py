@@ -29,7 +29,8 @@ class Protections(listing.Table):
     name_ = Column("name", verbose_name=_("Server"), link=f"{actions.PANEL}:timeline")
     health = Column(display.health, verbose_name=_("Health"))
     newest = time_column("newest_at", _("Newest Point"), "ago")
-    pace = Column(display.pace, verbose_name=_("Interval"))
+    goes_back = Column(display.goes_back, verbose_name=_("Goes Back"))
+    pace = Column(display.pace, verbose_name=_("Points"), classes=["hidden-xs", "hidden-sm"])
     size = Column(display.size, verbose_name=_("Size"))
     policy = name_column("policy_name", _("Policy"), "hidden-xs", "hidden-sm")
     status = _progress_column(_SETTLED)
@@ -89,15 +90,24 @@ class PoliciesTab(listing.TableTab):
 
 
 def _kind(restore: Document) -> str:
+    name, kind = restore.get("new_name") or "", _("New server")
     if restore.get("disk"):
-        return str(_("New volume from %s") % restore["disk"])
-    if not restore["in_place"]:
-        if restore["status"] == "failed" or not restore["server_id"]:
-            return str(_("New server"))
+        kind = _("New volume from %s") % restore["disk"]
+    elif restore["in_place"]:
+        kinds = {"rewind": _("Rewind"), "cold": _("Restart into the point")}
+        kind = _("Undo") if restore["undoes"] else kinds.get(restore["method"], _("In place"))
+        name = _("undone later") if restore.get("undone_by") else ""
+    elif restore["status"] != "failed" and restore["server_id"]:
         url = reverse("horizon:project:instances:detail", args=[restore["server_id"]])
-        return display.html('<a href="{}">{}</a>', url, _("New server"))
-    kinds = {"rewind": _("Rewind"), "cold": _("Cold restore")}
-    return str(_("Undo") if restore["undoes"] else kinds.get(restore["method"], _("In place")))
+        kind = display.html('<a href="{}">{}</a>', url, kind)
+    return display.remarked(kind, name)
+
+
+def _start(restore: Document) -> str:
+    user = restore.get("user_name")
+    return display.remarked(
+        display.moment(restore["created_at"], "ago"), user and _("by %s") % user
+    )
 
 
 def _outcome(restore: Document) -> str:
@@ -122,18 +132,19 @@ class Restores(listing.Table):
         link=lambda restore: actions.url("timeline", restore["protection_id"]),
     )
     point = time_column("point_taken_at", _("Restored To"), "exact")
-    kind = Column(_kind, verbose_name=_("Kind"))
+    kind = Column(_kind, verbose_name=_("Kind"), classes=["consnap-name"])
     outcome = Column(_outcome, verbose_name=_("Progress"))
     disks = Column(
         "disks",
         verbose_name=_("Disks"),
+        classes=["hidden-xs", "hidden-sm"],
         display_choices=(
             ("unchanged", _("Unchanged")),
             ("restored", _("Restored")),
             ("mixed", _("Mixed")),
         ),
     )
-    started = time_column("created_at", _("Started"), "ago")
+    started = Column(_start, verbose_name=_("Started"), classes=["consnap-name"])
     status = _progress_column(["succeeded", "failed"])
     when_empty = _("Nothing has been restored. Open a server, and pick a point on its timeline.")
 

@@ -13,7 +13,7 @@ from openstack_dashboard.api import cinder
 
 from consnap_agent import times
 from consnap_agent.errors import InvalidValue
-from consnap_agent.units import MILLISECOND, MINUTE
+from consnap_agent.units import MILLISECOND
 from nova_consnap.dashboard import api, display
 from nova_consnap.dashboard.json_view import JsonView
 from nova_consnap.dashboard.project import actions, tables
@@ -75,6 +75,7 @@ class State(_OfProtection):
             "newest": display.moment(protection["newest_at"], "ago"),
             "oldest": display.moment(protection["oldest_at"]),
             "pace": display.pace(protection),
+            "engine": display.engine(protection),
             "size": display.size(protection),
             "copy": display.copy(protection),
             "restore": self._latest(restores[0]) if restores else None,
@@ -145,9 +146,7 @@ class Pick(_OfProtection):
                 "point": self._last_before(client, times.parse_time(query["before"], now, zone))
             }
 
-        instant = times.parse_time(query.get("at", ""), now, zone)
-        if instant > now + MINUTE:
-            raise InvalidValue(_("that is in the future; check the date, and the time zone"))
+        instant = times.parse_past(query.get("at", ""), now, zone)
         if point := self._last_before(client, instant + MILLISECOND):
             return {"point": point}
         if not (first := self._first_after(client, 0)):

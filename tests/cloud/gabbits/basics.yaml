@@ -8,13 +8,13 @@ tests:
   GET: /
   request_headers: {x-auth-token: ""}
   response_json_paths:
-    $.versions[0].max_version: "1.3"
+    $.versions[0].max_version: "1.4"
 
 - name: a reply names its version and its request
   GET: /v1/policies
   request_headers: {openstack-api-version: "compute 2.1, continuous-protection latest"}
   response_headers:
-    openstack-api-version: continuous-protection 1.3
+    openstack-api-version: continuous-protection 1.4
     vary: OpenStack-API-Version
     x-openstack-request-id: /^req-/
 

@@ -12,6 +12,8 @@
   const text = (x, y, kind, words) => svg('text', {x: x, y: y, class: kind}, words);
   const line = (x1, y1, x2, y2, kind) => svg('line', {x1: x1, y1: y1, x2: x2, y2: y2, class: kind});
 
+  const touch = (one, other) => one[0] <= other[1] && other[0] <= one[1];
+
   // By the square root, so that a burst towers over the usual without flattening it
   const heightOf = share => Math.sqrt(share) * (BASE - TOP);
 
@@ -135,25 +137,38 @@
       return history.gaps().filter(gap => this.shows(gap.from, gap.to)).flatMap(gap => [
         this.box(gap.from, gap.to, TOP, BRANCH + ROW - TOP, 'consnap-gap', 1),
         this.caption(gap.from, gap.to, TOP + 16, 'consnap-haloed',
-          interpolate(gettext('No points for %s'), [format.duration(gap.to - gap.from)]))
+          interpolate(gettext('No points for %s'), [format.span(gap.to - gap.from)]))
       ]);
     }
 
-    // An arrow from where each restore was made, back to its point
+    // An arrow from where each restore was made, back to its point. The newest choose their row
+    // first, and a label that would touch another is left to the arrow's tooltip.
     jumps(history) {
-      const shown = history.jumps().reverse().filter(jump => this.shows(jump.target, jump.at));
-      return shown.map((jump, index) => {
+      const rows = Array.from({length: JUMP_ROWS}, () => ({routes: [], labels: []}));
+      const labels = [], tip = PINS - 12;
+      const shown = history.jumps().filter(jump => this.shows(jump.target, jump.at));
+      const arrows = shown.map(jump => {
         const [made, target] = [this.near(jump.at), this.near(jump.target)];
-        const y = JUMPS + (JUMP_ROWS - 1 - index % JUMP_ROWS) * JUMP_PITCH, tip = PINS - 12;
-        const name = !jump.in_place ? gettext('New server')
+        const crossings = row => row.routes.filter(other => touch(other, [target, made])).length;
+        const row = rows.reduce((best, next) => crossings(next) < crossings(best) ? next : best);
+        const y = JUMPS + (JUMP_ROWS - 1 - rows.indexOf(row)) * JUMP_PITCH;
+        const name = !jump.in_place ? jump.disk ? gettext('New volume') : gettext('New server')
           : jump.undoes ? gettext('Undo') : gettext('Restore');
+        const label = this.caption(jump.target, jump.at, y - 4, 'consnap-haloed consnap-jump-label', name);
+        const middle = label && Number(label.getAttribute('x')), half = name.length * LETTER / 2 + 6;
+        if (label && !row.labels.some(other => touch(other, [middle - half, middle + half]))) {
+          row.labels.push([middle - half, middle + half]);
+          labels.push(label);
+        }
+        row.routes.push([target, made]);
         const route = ['M', made, jump.in_place ? BRANCH + ROW : y, 'V', y, 'H', target, 'V', tip];
         return svg('g', {class: 'consnap-jump', 'data-point': jump.point_id},
+          svg('title', {}, [name, jump.new_name, format.second(jump.at)].filter(Boolean).join(', ')),
           svg('path', {d: route.join(' '), class: 'consnap-route'}),
-          svg('path', {d: ['M', target - 4, tip - 5, 'h 8 l -4 7 z'].join(' ')}),
-          this.caption(jump.target, jump.at, y - 4, '', name)
+          svg('path', {d: ['M', target - 4, tip - 5, 'h 8 l -4 7 z'].join(' ')})
         );
       });
+      return arrows.concat(labels);
     }
 
     pins(history) {

@@ -23,7 +23,7 @@
         safety: gettext('just before a restore'),
         rewind: gettext('just after a restore')
       };
-      const age = format.duration(Math.max(this.history.now() - point.at, 0));
+      const age = format.span(Math.max(this.history.now() - point.at, 0));
       const size = format.size(point.changed_bytes);
       return [
         interpolate(gettext('%s ago'), [age]),
@@ -31,7 +31,7 @@
         kinds[point.kind],
         point.pinned && (point.name ? '“' + point.name + '”' : gettext('pinned')),
         point.copied && gettext('copied'),
-        this.history.isAbandoned(point.id) && gettext('on a branch left by a restore')
+        this.history.isAbandoned(point.id) && gettext('discarded by a restore, but still restorable')
       ].filter(Boolean).join(' · ');
     }
 

@@ -3,6 +3,7 @@
   'use strict';
 
   const SECOND = 1000, MINUTE = 60 * SECOND, HOUR = 60 * MINUTE, DAY = 24 * HOUR;
+  const LENGTHS = [[DAY, 'd'], [HOUR, 'h'], [MINUTE, 'min'], [SECOND, 's'], [1, 'ms']];
   let clock;
 
   function zonedClock() {
@@ -46,6 +47,18 @@
     return Number((value / scale).toFixed(1)) + ' ' + name;
   }
 
+  // As people say it, in two units at most: 1 min 6 s
+  function span(length) {
+    const whole = Math.round(length / SECOND) * SECOND;
+    const index = LENGTHS.findIndex(([size]) => whole >= size);
+    if (length < SECOND || LENGTHS[index][0] === SECOND) {
+      return scaled(length < SECOND ? Math.round(length) : whole, LENGTHS);
+    }
+    const [[size, name], [nextSize, nextName]] = LENGTHS.slice(index);
+    const rest = Math.floor(whole % size / nextSize);
+    return Math.floor(whole / size) + ' ' + name + (rest ? ' ' + rest + ' ' + nextName : '');
+  }
+
   consnap.format = {
     SECOND: SECOND, MINUTE: MINUTE, HOUR: HOUR, DAY: DAY,
     offset: offset,
@@ -53,8 +66,8 @@
     zoned: zoned,
     second: instant => exact(instant).slice(0, 19),
     zone: () => zonedClock().resolvedOptions().timeZone,
-    duration: length =>
-      scaled(length, [[DAY, 'd'], [HOUR, 'h'], [MINUTE, 'min'], [SECOND, 's'], [1, 'ms']]),
+    duration: length => scaled(length, LENGTHS),
+    span: span,
     size: bytes => scaled(bytes, [[1e12, 'TB'], [1e9, 'GB'], [1e6, 'MB'], [1e3, 'kB'], [1, 'B']]),
     points: count =>
       interpolate(ngettext('%s point', '%s points', count), [count.toLocaleString()]),
