@@ -11,6 +11,9 @@ from consnap_agent.store import pins
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Point
 
+# No pin may hide these. Programs name pins with other forms, such as the output of `date`.
+_PLAIN_TIME = re.compile(r"now|[0-9.].* ago|[0-9]([-+:., 0-9TZ]|[AP]\.?M|UTC|GMT)*", re.I)
+
 
 def _at_time(history: History, instant: int) -> Point:
     if point := history.catalog.newest(not_after=instant):
@@ -34,7 +37,6 @@ def find(history: History, text: str) -> Point:
     if re.fullmatch("[0-9]+", tidied):
         return history.point(int(tidied))
 
-    # A pin may have been named before its name could be read as a time.
     named = [point for point, pin in pins.read(history).items() if pin.name == tidied != ""]
     if len(named) == 1:
         return history.point(named[0])
@@ -58,6 +60,6 @@ def check_pin_name(history: History, name: str, point: Point) -> None:
     is_taken |= any(pin.name == name for pin in pins.read(history).values())
     with contextlib.suppress(InvalidValue):
         times.parse_time(name, time.time_ns())
-        is_taken = True
+        is_taken |= bool(_PLAIN_TIME.fullmatch(name))
     if is_taken:
         raise InvalidValue(f"{name!r} already stands for a point or a time; choose another name")

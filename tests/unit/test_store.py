@@ -417,6 +417,18 @@ class FindingTest(fakes.StoreTest):
         self.assertRaisesRegex(UnknownPoint, "nearest is point 1,", self.find, "10s ago")
         self.assertRaisesRegex(InvalidValue, "not a time", self.find, "")
 
+    def test_a_pin_may_be_named_like_a_log_but_not_like_a_plain_time(self):
+        self.fill(3)
+        for name in ("noon", "Wed Dec 23 07:50:01 UTC 2026", "2026-12-23 07:50:01 nightly"):
+            with self.store.reading() as history:
+                selection.check_pin_name(history, name, history.point(2))
+            pins.add(self.backend, 2, pins.Pin(name))
+            self.assertEqual(self.find(name), 2)
+        with self.store.reading() as history:
+            for taken in (name, "99", "Latest", "now", "5 min ago", "2:30 pm", "2026-01-01T10:00Z"):
+                with self.assertRaisesRegex(InvalidValue, "already stands for"):
+                    selection.check_pin_name(history, taken, history.point(3))
+
     def test_a_dropped_point_is_unknown_and_a_listing_goes_on_after_it(self):
         self.fill(20)
         reclaim(self.store, "all:1s,5s:20s")
