@@ -15,7 +15,8 @@ Groups = Iterable[tuple[str, Sequence[cfg.Opt]]]
 # ConSnap's programs may share a file, and their libraries have sections in it too.
 _SECTIONS_OF_OTHERS = re.compile(
     "agent|api|controller|copies|copy|encryption|engine|files|flush|nova|protection|quota|"
-    "reclamation|store|target_.*|.*privsep|barbican.*|cache|database|key_manager|keystone.*|oslo_.*"
+    "reclamation|store|target_.*|.*privsep|barbican.*|cache|database|key_manager|keystone.*|oslo_.*|"
+    "cors|healthcheck|profiler|ssl|vault"
 )
 
 

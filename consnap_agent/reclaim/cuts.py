@@ -10,7 +10,7 @@ from consnap_agent.store import documents
 from consnap_agent.store.backend import Backend
 from consnap_agent.store.history import History
 from consnap_agent.store.records import Kind, Records
-from consnap_agent.units import format_duration, format_size
+from consnap_agent.units import format_size, format_span
 
 NAME = "cut.json"
 # At the cap, the points are cut back to this share of it.
@@ -95,8 +95,8 @@ class Shortfall:
 
     def explain(self, cap_name: str) -> str:
         """`cap_name` is what the reader knows the cap as."""
-        asked = "for ever" if self.horizon == FOREVER else format_duration(self.horizon)
-        reach = f"back {format_duration(self.reach)}" if self.reach else "only the newest point"
+        asked = "for ever" if self.horizon == FOREVER else format_span(self.horizon)
+        reach = f"back {format_span(self.reach)}" if self.reach else "only the newest point"
         finding = (
             f"the cap of {format_size(self.cap)} cuts the retention short: the history reaches "
             f"{reach}, not {asked}"

@@ -51,8 +51,7 @@ class Rewound:
         size = format_size(self.written_bytes)
         return (
             f"rewound to point {self.target}: {'loading' if self.is_instant else 'wrote'} {size}, "
-            "with the "
-            f"guest paused for {format_duration(self.downtime_ms * MILLISECOND)}"
+            f"with the guest paused for {format_duration(self.downtime_ms * MILLISECOND)}"
         )
 
 

@@ -151,8 +151,7 @@ class Agent:
 
     def _condition(self, assignment: Assignment) -> health.Condition:
         if self._libvirt_failure:
-            reason = "libvirt does not answer on the server's host"
-            return health.Condition("blocked", Cause.QEMU_UNREACHABLE, reason)
+            return health.Condition("blocked", Cause.QEMU_UNREACHABLE, self._libvirt_failure)
         is_running = bool(self._domain_ids.get(assignment["server_id"]))
         return health.assess(assignment, is_running, self.workers.by_store.get(assignment["store"]))
 

@@ -7,10 +7,10 @@ from werkzeug import Request
 
 from consnap_agent import times, units
 from consnap_agent.service.refusals import Invalid
-from nova_consnap.api import openapi, validation
+from nova_consnap.api import microversions, openapi, validation
 from nova_consnap.api.rate import RateLimiter
 from nova_consnap.api.routes import ROUTES
-from nova_consnap.api.schemas import policies
+from nova_consnap.api.schemas import policies, restores
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -59,6 +59,12 @@ class TextTest(unittest.TestCase):
 
 
 class DescriptionTest(unittest.TestCase):
+    def test_each_version_has_its_own_fields_of_a_restore(self):
+        reply = {"restore": dict.fromkeys(["id", "disk", "instant", "from_copy", "undone_by"])}
+        for count, version in enumerate(microversions.VERSIONS, 1):
+            shown = microversions.as_of(version, reply, restores.ONE)["restore"]
+            self.assertEqual(list(shown), list(reply["restore"])[:count])
+
     def test_the_published_description_and_the_reference_are_the_apis(self):
         self.assertEqual(json.loads((DOCS / "openapi.json").read_text()), openapi.description())
         reference = (DOCS / "api.md").read_text()

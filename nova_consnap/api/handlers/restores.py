@@ -10,11 +10,8 @@ resource = Resource("restores")
 
 
 def _shown(call: Call, restore: dict[str, Any]) -> dict[str, Any]:
-    hidden = [] if call.is_at_least("1.1") else [*schemas.SINCE_1_1]
-    if not call.is_at_least("1.2"):
-        hidden += schemas.SINCE_1_2
-        restore = restore | ({"phase": "loading"} if restore["phase"] == "filling" else {})
-    return {name: value for name, value in restore.items() if name not in hidden}
+    is_unknown = restore["phase"] == "filling" and not call.is_at_least("1.2")
+    return restore | ({"phase": "loading"} if is_unknown else {})
 
 
 @resource.route("GET /v1/restores", rules.READER, query=schemas.INDEX, reply=schemas.PAGE)

@@ -30,26 +30,23 @@ _RESTORE = s.named(
         finished_at=s.nullable(s.MOMENT),
     ),
 )
-SINCE_1_1 = {
-    "disk": s.described(s.nullable(s.TEXT), "The one disk that it restores. Since 1.1"),
-    "volume_id": s.described(s.nullable(s.UUID), "That disk's new volume. Since 1.1"),
-}
-SINCE_1_2 = {
-    "instant": s.described(s.BOOLEAN, "Whether that was asked for. Since 1.2"),
-    "loaded": s.described(
+_LATER = {
+    "disk": s.since("1.1", s.nullable(s.TEXT), "The one disk that it restores"),
+    "volume_id": s.since("1.1", s.nullable(s.UUID), "That disk's new volume"),
+    "instant": s.since("1.2", s.BOOLEAN, "Whether that was asked for"),
+    "loaded": s.since(
+        "1.2",
         s.nullable(s.COUNT),
         "In per cent, from the moment that the guest of an instant restore runs. It stays null "
-        "if the host could only restore the plain way. Since 1.2",
+        "if the host could only restore the plain way",
     ),
-}
-SINCE_1_3 = {"from_copy": s.since("1.3", s.BOOLEAN, "Whether the point is read there")}
-SINCE_1_4 = {
+    "from_copy": s.since("1.3", s.BOOLEAN, "Whether the point is read there"),
     "undone_by": s.since("1.4", s.nullable(s.UUID), "Its undo, unless that has failed"),
     "user_id": s.since("1.4", s.nullable(s.TEXT), "Who asked for it, if that is known"),
     "user_name": s.since("1.4", s.nullable(s.TEXT), "That user's name at the time"),
     "new_name": s.since("1.4", s.nullable(s.TEXT), "That of its new server or volume"),
 }
-_RESTORE = s.with_optional(_RESTORE, SINCE_1_1 | SINCE_1_2 | SINCE_1_3 | SINCE_1_4)
+_RESTORE = s.with_optional(_RESTORE, _LATER)
 _GROUPS = s.array(s.UUID, maxItems=100)
 _NETWORK = s.fields(
     {

@@ -45,7 +45,7 @@ def warnings(row: Row, stores: Sequence[Row], copied: Sequence[Row]) -> Iterator
         yield Cause.NOT_ENCRYPTED, "its copy from before it was encrypted is still clear"
     if not (current := _current(row, copied)):
         return
-    behind = units.format_duration(lag(row, stores, copied) or 0)
+    behind = units.format_span(lag(row, stores, copied) or 0)
     if any(copy.error for copy in current):
         cause, how = Cause.COPY_FAILED, f"has failed, and is {behind} behind"
     elif any(copy.is_behind for copy in current):
