@@ -1,6 +1,7 @@
 """The patched QEMU beyond the build host: from an archive, as a package, and out of date."""
 
 import os
+import re
 import shutil
 import tarfile
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 from consnap_agent.distribution import origin
 from consnap_agent.patched_qemu import DEFAULT_PATH
 from tests.functional import rig
+from tests.functional.test_command import on_a_terminal
 from tests.functional.test_doctor import assert_says, doctor
 from tests.functional.test_wheel import run
 from tests.guest.vm import CONSNAP, ROOT, STOCK_QEMU, Disk, patched_qemu, version_of
@@ -84,6 +86,16 @@ def test_a_tree_that_the_patches_do_not_fit_is_left_as_it_was(folder):
     result = run(CONSNAP, "build-qemu", "--source", tree, status=1, CONSNAP_CACHE=f"{folder}/cache")
     assert "the hook 0001-consnap-build-the-engine.patch does not fit" in result.stderr
     assert {path: path.is_file() and path.read_text() for path in tree.rglob("*")} == before
+
+
+def test_a_terminal_shows_how_far_the_build_is(folder, monkeypatch):
+    tree, _ = source_of(folder, "7.2.1")
+    script(folder / "bin/rsync", "echo '[30/120] Compiling'; exit 1")
+    monkeypatch.setenv("PATH", f"{folder}/bin:{os.environ['PATH']}")
+    monkeypatch.setenv("CONSNAP_CACHE", f"{folder}/cache")
+    _, drawn, failure = on_a_terminal("build-qemu", "--source", tree, status=1)
+    assert re.fullmatch(r" +25% of 120 steps, \d+ s", drawn)
+    assert failure.startswith("[30/120] Compiling")
 
 
 def test_arguments_that_cannot_work(folder):

@@ -14,7 +14,7 @@ from tests.functional import rig
 from tests.guest.vm import CONSNAP, MIB, PATIENCE, ROOT, Disk, wait_for
 
 
-def on_a_terminal(*arguments):
+def on_a_terminal(*arguments, status=0):
     """Each line that the command draws there."""
     (screen, terminal), output = pty.openpty(), b""
     bounded = ["timeout", "--signal=KILL", str(PATIENCE), CONSNAP, *map(str, arguments)]
@@ -25,7 +25,7 @@ def on_a_terminal(*arguments):
             while chunk := os.read(screen, MIB):
                 output += chunk
     os.close(screen)
-    assert process.returncode == 0
+    assert process.returncode == status
     return output.decode().split("\r\x1b[K")
 
 
