@@ -1,6 +1,5 @@
 """Settings, from a configuration file and the command line."""
 
-import codecs
 import contextlib
 import dataclasses
 import os
@@ -11,7 +10,7 @@ from pathlib import Path
 
 from oslo_config import cfg
 
-from consnap_agent import config_files, units
+from consnap_agent import config_files, edited_text, units
 from consnap_agent.errors import InvalidValue
 from consnap_agent.flush import FlushController, FlushMode
 from consnap_agent.reclaim.retention import Retention
@@ -199,9 +198,7 @@ def bounded(name: str, text: str, parse: Callable[[str], int], low: str, high: s
 
 def _as_ascii(path: str) -> bytes:
     """No value needs more, and so no editor's encoding of a comment can get in the way."""
-    data = Path(path).expanduser().read_bytes()
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
+    text = edited_text.decode(Path(path).expanduser().read_bytes())
     return unicodedata.normalize("NFKC", text).encode("ascii", "replace")
 
 

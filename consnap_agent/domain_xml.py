@@ -8,7 +8,8 @@ from xml.etree.ElementTree import Element, SubElement
 from consnap_agent.errors import Incompatible
 
 _EMULATED_TPM = "devices/tpm/backend[@type='emulator']"
-_OVERRIDE = "{http://libvirt.org/schemas/domain/qemu/1.0}override"
+# The namespace of libvirt's elements for QEMU alone
+QEMU = "{http://libvirt.org/schemas/domain/qemu/1.0}"
 
 
 def _attribute(element: Element, path: str, name: str) -> str | None:
@@ -145,7 +146,7 @@ class Definition:
     def renew_generation_id(self) -> None:
         self._set("genid", str(uuid.uuid4()))
         # With this, the Nova driver keeps a server's id over a migration.
-        for override in self._root.findall(_OVERRIDE):
+        for override in self._root.findall(f"{QEMU}override"):
             remove(override, "*[@alias='vmgenid0']")
             if not len(override):
                 self._root.remove(override)

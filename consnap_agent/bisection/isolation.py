@@ -5,10 +5,9 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from consnap_agent.domain_xml import Definition, remove
+from consnap_agent.domain_xml import QEMU, Definition, remove
 from consnap_agent.errors import Unsupported
 
-_QEMU = "{http://libvirt.org/schemas/domain/qemu/1.0}"
 _HARMLESS_OPTIONS = ("-cpu", "-device", "-fw_cfg", "-global", "-machine", "-msg", "-smbios")
 # They reach the host, and the guest's state would not load without them.
 _BOUND = (
@@ -30,7 +29,7 @@ _OF_THE_GUEST = ("address", "alias", "boot", "acpi", "driver", "mac", "model", "
 def _check(root: Element) -> None:
     bonds = [path for path in _BOUND if root.find(f"devices/{path}") is not None]
     bonds = [f"a {path.split('[')[0].split('/')[0]} device" for path in bonds]
-    arguments = [each.get("value", "") for each in root.iterfind(f"{_QEMU}commandline/{_QEMU}arg")]
+    arguments = [each.get("value", "") for each in root.iterfind(f"{QEMU}commandline/{QEMU}arg")]
     bonds += [f"the option {a}" for a in arguments if a[:1] == "-" and a not in _HARMLESS_OPTIONS]
     if bonds:
         raise Unsupported(

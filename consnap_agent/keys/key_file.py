@@ -1,11 +1,11 @@
 """A wrapping key in a file: 64 hexadecimal digits, beside any comments."""
 
-import codecs
 import os
 import re
 import tempfile
 from pathlib import Path
 
+from consnap_agent import edited_text
 from consnap_agent.datapath.base import KEY_SIZE
 from consnap_agent.errors import ConSnapError, NoKey
 from consnap_agent.keys.keyring import Keyring, Wrapped, WrappingKey
@@ -17,9 +17,7 @@ _MAX_SIZE = 2**14
 
 def _parse(data: bytes) -> WrappingKey | None:
     """It may have been through an editor, a password manager or a sheet of paper."""
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_wide else "utf-8-sig", "replace")
-    digits = re.sub(r"#[^\r\n]*|\s", "", text)
+    digits = re.sub(r"#[^\r\n]*|\s", "", edited_text.decode(data))
     is_key = re.fullmatch(f"[0-9a-fA-F]{{{2 * KEY_SIZE}}}", digits)
     return WrappingKey(bytes.fromhex(digits)) if is_key else None
 

@@ -4,6 +4,7 @@ import copy
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
+from consnap_agent.domain_xml import QEMU
 from consnap_agent.errors import Incompatible
 from consnap_agent.service import hardware
 from consnap_agent.service.handover import Mark
@@ -24,10 +25,9 @@ _SEEN_BY_THE_GUEST = {
     "channel": ("address",),
     "tpm": (),
 }
-_QEMU = "{http://libvirt.org/schemas/domain/qemu/1.0}"
 _GENERATION_DEVICE = "vmgenid0"
 
-ElementTree.register_namespace("qemu", _QEMU.strip("{}"))
+ElementTree.register_namespace("qemu", QEMU.strip("{}"))
 
 
 def _text(root: Element) -> str:
@@ -57,8 +57,8 @@ def with_engine(xml: str, emulator: str | None) -> str:
 def _generation_overrides(root: Element) -> list[tuple[Element, Element]]:
     return [
         (overrides, device)
-        for overrides in root.findall(f"{_QEMU}override")
-        for device in overrides.findall(f"{_QEMU}device[@alias='{_GENERATION_DEVICE}']")
+        for overrides in root.findall(f"{QEMU}override")
+        for device in overrides.findall(f"{QEMU}device[@alias='{_GENERATION_DEVICE}']")
     ]
 
 
@@ -94,12 +94,12 @@ def with_generation_override(xml: str, value: str) -> str:
     if root.find("genid") is None:
         return xml
     _drop_generation_override(root)
-    overrides = root.find(f"{_QEMU}override")
+    overrides = root.find(f"{QEMU}override")
     if overrides is None:
-        overrides = SubElement(root, f"{_QEMU}override")
-    device = SubElement(overrides, f"{_QEMU}device", alias=_GENERATION_DEVICE)
-    frontend = SubElement(device, f"{_QEMU}frontend")
-    SubElement(frontend, f"{_QEMU}property", name="guid", type="string", value=value)
+        overrides = SubElement(root, f"{QEMU}override")
+    device = SubElement(overrides, f"{QEMU}device", alias=_GENERATION_DEVICE)
+    frontend = SubElement(device, f"{QEMU}frontend")
+    SubElement(frontend, f"{QEMU}property", name="guid", type="string", value=value)
     return _text(root)
 
 

@@ -9,27 +9,27 @@ from typing import Any
 from xml.etree import ElementTree
 
 from consnap_agent import virt
+from consnap_agent.domain_xml import QEMU
 from consnap_agent.errors import MonitorError, UnknownDomain
 
 ARGUMENT = "-its-disks-are-half-loaded--see-consnap-status"
-_QEMU = "{http://libvirt.org/schemas/domain/qemu/1.0}"
 _NOVA = "http://openstack.org/xmlns/libvirt/nova/"
 
 
 def guarded(definition: str) -> str:
     root = ElementTree.fromstring(unguarded(definition))
-    if (line := root.find(f"{_QEMU}commandline")) is None:
-        line = ElementTree.SubElement(root, f"{_QEMU}commandline")
+    if (line := root.find(f"{QEMU}commandline")) is None:
+        line = ElementTree.SubElement(root, f"{QEMU}commandline")
     # Last, where it cannot pass for another option's value
-    line.insert(len(line.findall(f"{_QEMU}arg")), line.makeelement(f"{_QEMU}arg", {}))
-    line.findall(f"{_QEMU}arg")[-1].set("value", ARGUMENT)
+    line.insert(len(line.findall(f"{QEMU}arg")), line.makeelement(f"{QEMU}arg", {}))
+    line.findall(f"{QEMU}arg")[-1].set("value", ARGUMENT)
     return ElementTree.tostring(root, "unicode")
 
 
 def unguarded(definition: str) -> str:
     root = ElementTree.fromstring(definition)
-    for line in root.findall(f"{_QEMU}commandline"):
-        for argument in line.findall(f"{_QEMU}arg[@value='{ARGUMENT}']"):
+    for line in root.findall(f"{QEMU}commandline"):
+        for argument in line.findall(f"{QEMU}arg[@value='{ARGUMENT}']"):
             line.remove(argument)
         if not len(line):
             root.remove(line)
