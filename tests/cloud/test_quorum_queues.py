@@ -51,14 +51,17 @@ def test_a_server_is_protected_and_restored_across_a_crash_of_the_broker(
     kinds = rabbitmqctl("list_queues", "--vhost", "quorum", "type").split()
     assert set(kinds) == {"quorum", "stream"}
 
-    rig.services("kill", "rabbitmq")
-    rig.services("start", "rabbitmq")
-
     def every_controller_hears_the_agent():
         """They take requests in turns. One that is made as they reconnect may be lost."""
         with contextlib.suppress(rig.ApiError):
             return all(alice.point_now(one.protection) for _ in range(2 * len(CONTROLLERS)))
 
+    # A controller's first call makes its queue for replies. RabbitMQ saves a queue's name only
+    # seconds later, and after a crash in between the queue never has a leader again.
+    rig.wait_for(every_controller_hears_the_agent, "the queues")
+    rabbitmqctl("eval", "[dets:sync(Table) || Table <- dets:all()].")
+    rig.services("kill", "rabbitmq")
+    rig.services("start", "rabbitmq")
     rig.wait_for(every_controller_hears_the_agent, "the service")
     one.server.damage()
     alice.restore(one.protection, good)
