@@ -32,6 +32,7 @@ UUID=00000000-0000-0000-0000-000000000000 /optional ext4 nofail
 tmpfs /tmp tmpfs defaults
 server:/export /net nfs defaults
 """
+# No shell command may name a disk: the appliance's kernel gives out its letters in any order.
 _MAKE = r"""
 run
 part-init /dev/sda gpt
@@ -41,7 +42,8 @@ pvcreate /dev/sda1
 vgcreate my-vg /dev/sda1
 lvcreate root my-vg 64
 mkfs ext4 /dev/my-vg/root
-debug sh "mkfs.xfs -q -m uuid=11111111-2222-3333-4444-555555555555 /dev/sda2"
+mkfs xfs /dev/sda2
+set-uuid /dev/sda2 11111111-2222-3333-4444-555555555555
 mkfs ext4 /dev/sdb
 part-init /dev/sdc mbr
 part-add /dev/sdc p 2048 300000
