@@ -3,7 +3,7 @@
 import pytest
 
 from tests import examples
-from tests.ceph.volumes import Volume
+from tests.ceph.volumes import Volume, listed
 from tests.cloud.test_manual import run_examples
 
 
@@ -11,5 +11,6 @@ from tests.cloud.test_manual import run_examples
 @pytest.mark.parametrize("page", examples.pages("ceph"))
 def test_its_examples_run(page, alice, tenancy, tmp_path):
     run_examples(page, "ceph", tenancy, tmp_path)
-    for made in alice.call("block-storage", "GET", "/volumes?name=web1-data")["volumes"]:
-        Volume(alice, made["id"]).delete()
+    for made in listed(alice).values():
+        if made["name"] == "web1-data":
+            Volume(alice, made["id"]).delete()
