@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 import pytest
 from playwright.sync_api import expect
 
+from consnap_agent import times
 from tests.cloud import browser, rig
 from tests.cloud.browser import PANEL, Visitor
 
@@ -61,8 +62,8 @@ def protected(chromium, alice, module_tenancy, server):
 
 
 def shown(point, zone=browser.ZONE):
-    moment = datetime.fromisoformat(point["taken_at"]).astimezone(zoneinfo.ZoneInfo(zone))
-    return moment.isoformat(" ", "milliseconds")[:23]
+    """As the commands show it, for people paste it from one to the other."""
+    return times.localize(point["taken_at"], zoneinfo.ZoneInfo(zone))[:23]
 
 
 def expect_picked(visitor, point):

@@ -2,7 +2,6 @@
 
 import time
 import zoneinfo
-from datetime import datetime
 from typing import Any
 
 from django.http import HttpRequest
@@ -151,6 +150,5 @@ class Pick(_OfProtection):
             return {"point": point}
         if not (first := self._first_after(client, 0)):
             raise InvalidValue(_("there are no points yet"))
-        nearest = datetime.fromisoformat(first["taken_at"]).astimezone(zone)
-        shown = nearest.replace(tzinfo=None).isoformat(" ", "milliseconds")
+        shown = times.localize(first["taken_at"], zone)
         raise InvalidValue(_("that is before the oldest point, which is from %s") % shown)

@@ -31,6 +31,9 @@
     return wall - Math.floor(instant / SECOND) * SECOND;
   }
 
+  // A point's time is rounded up, as the commands do, so that typing it finds the same point.
+  const pointTime = text => Date.parse(text) + (/\.\d{3}0*[1-9]/.test(text) ? 1 : 0);
+
   // As a user can type it: 2026-05-01 14:30:05.123
   function exact(instant) {
     return new Date(instant + offset(instant)).toISOString().slice(0, 23).replace('T', ' ');
@@ -62,6 +65,7 @@
   consnap.format = {
     SECOND: SECOND, MINUTE: MINUTE, HOUR: HOUR, DAY: DAY,
     offset: offset,
+    pointTime: pointTime,
     exact: exact,
     zoned: zoned,
     second: instant => exact(instant).slice(0, 19),

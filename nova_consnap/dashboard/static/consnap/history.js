@@ -2,7 +2,7 @@
 (function (consnap) {
   'use strict';
 
-  const {SECOND, MINUTE, HOUR, DAY} = consnap.format;
+  const {SECOND, MINUTE, HOUR, DAY, pointTime} = consnap.format;
   const ROUND_LENGTHS = [
     [1, [1, 2, 5, 10, 20, 50, 100, 200, 500]],
     [SECOND, [1, 2, 5, 10, 15, 30]],
@@ -15,7 +15,7 @@
 
   const roundLength = least => ROUND_LENGTHS.find(length => length >= least) || least;
   const upperQuartile = values => values.sort((a, b) => a - b)[Math.floor(values.length * 0.75)];
-  const timed = point => Object.assign({at: Date.parse(point.taken_at)}, point);
+  const timed = point => Object.assign({at: pointTime(point.taken_at)}, point);
 
   class History {
     constructor(url) {
@@ -32,11 +32,11 @@
     }
 
     get oldest() {
-      return Date.parse(this.protection.oldest_at || this.protection.created_at);
+      return pointTime(this.protection.oldest_at || this.protection.created_at);
     }
 
     get newest() {
-      return this.isGrowing ? this.now() : Date.parse(this.protection.newest_at) || this.oldest;
+      return this.isGrowing ? this.now() : pointTime(this.protection.newest_at) || this.oldest;
     }
 
     // Resolves to the summary's markup.
@@ -129,7 +129,7 @@
         const [begun, ended] = [restore.created_at, restore.finished_at].map(Date.parse);
         const rewind = this.span.rewinds.find(point => begun <= point.at && point.at <= ended);
         const at = rewind ? rewind.at : ended;
-        return Object.assign({at: at, target: Date.parse(restore.point_taken_at)}, restore);
+        return Object.assign({at: at, target: pointTime(restore.point_taken_at)}, restore);
       });
     }
 

@@ -37,7 +37,7 @@
 
   function localize(root) {
     for (const time of root.querySelectorAll('time[data-consnap-time]')) {
-      const instant = Date.parse(time.dateTime);
+      const instant = consnap.format.pointTime(time.dateTime);
       const style = time.dataset.consnapTime;
       time.title = consnap.format.zoned(instant);
       if (style !== 'ago') {
