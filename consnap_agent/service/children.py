@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import os
 import signal
 import subprocess
@@ -63,6 +64,10 @@ class Setup:
         allocator.keep_batches_resident()
         values, job = json.loads(sys.argv[1])
         return cls(**values), job
+
+
+def log_to_the_agents_output() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(process)d %(name)s %(message)s")
 
 
 def work_in_the_background(work: Callable[[Setup, Any], object]) -> None:

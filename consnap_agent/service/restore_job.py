@@ -19,7 +19,7 @@ from consnap_agent.service import (
     point_disks,
     refusals,
 )
-from consnap_agent.service.children import Setup
+from consnap_agent.service.children import Setup, log_to_the_agents_output
 from consnap_agent.service.domains import Domains
 from consnap_agent.service.handover import Handover
 from consnap_agent.service.messages import Disks, Phase
@@ -381,7 +381,7 @@ class _Job:
 
 def _main() -> None:
     setup, restore_id = Setup.of_child()
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(process)d %(name)s %(message)s")
+    log_to_the_agents_output()
     record = RestoreRecord(setup.state_dir, restore_id)
     with record.running():
         if (contents := record.read()) and contents["state"]["phase"] not in FINAL:

@@ -22,7 +22,7 @@ from consnap_agent.errors import Cause, ConSnapError
 from consnap_agent.lines import Lines
 from consnap_agent.restore import export
 from consnap_agent.service import refusals
-from consnap_agent.service.children import Setup
+from consnap_agent.service.children import Setup, log_to_the_agents_output
 from consnap_agent.service.messages import Loan, Ticket
 from consnap_agent.service.transfer import channel, contents
 from consnap_agent.store.store import Store
@@ -135,7 +135,7 @@ def _pieces(store: Store, loan: Loan) -> Iterator[bytes]:
 
 def _main() -> None:
     setup, loan = Setup.of_child()
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(process)d %(name)s %(message)s")
+    log_to_the_agents_output()
     lines = Lines(sys.stdin.fileno(), sys.stdout.fileno())
     try:
         # Reading keeps reclamation off the point, between two tries too.

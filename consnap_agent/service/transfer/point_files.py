@@ -1,6 +1,5 @@
 """A point's files for a tenant. Run as a module, it is the lender of one download."""
 
-import logging
 import sys
 from pathlib import Path
 
@@ -8,7 +7,7 @@ from consnap_agent.errors import Cause, ConSnapError, UnknownPoint
 from consnap_agent.files import appliance, paths
 from consnap_agent.files.viewing import View
 from consnap_agent.lines import Lines
-from consnap_agent.service.children import Setup
+from consnap_agent.service.children import Setup, log_to_the_agents_output
 from consnap_agent.service.messages import FileRequest
 from consnap_agent.service.transfer import lender
 
@@ -33,7 +32,7 @@ def view(setup: Setup, request: FileRequest) -> View:
 
 def _main() -> None:
     setup, (request, as_tar) = Setup.of_child()
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(process)d %(name)s %(message)s")
+    log_to_the_agents_output()
     lines = Lines(sys.stdin.fileno(), sys.stdout.fileno())
     try:
         found, path = view(setup, request), paths.parse(request["path"])
