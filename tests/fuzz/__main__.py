@@ -1,4 +1,4 @@
-"""Usage: python -m tests.fuzz frames|migration|stream|text|store [LIBFUZZER-FLAG...]"""
+"""Usage: python -m tests.fuzz fill|frames|migration|stream|text|store [LIBFUZZER-FLAG...]"""
 
 import sys
 import tempfile
