@@ -8,6 +8,7 @@ import pytest
 
 from consnap_agent.engines.stock.engine import StockEngine
 from tests.functional import oracle, rig
+from tests.guest.bare import BareMachine
 from tests.guest.vm import MIB, NICS, Disk, Flash, patched_qemu, qemu_versions, wait_for
 
 OVMF = Path("/usr/share/OVMF")
@@ -150,26 +151,10 @@ def test_the_frame_buffer_is_that_of_the_instant(each_qemu, new_vm, folder, stor
 
 def test_a_display_answers_the_command_that_was_in_its_ring(each_qemu, new_vm, folder, store):
     """The test is the driver. It leaves the device as a pause does that comes just after a kick."""
-    (folder / "halt").write_bytes(b"\xf4" * 2**16)
-    qtest = ["-qtest", f"unix:{folder}/vm/qtest,server=on,wait=off", "-qtest-log", "/dev/null"]
-    vm = new_vm(memory="16M", extra=["-device", "virtio-gpu-pci,addr=4", *qtest])
-    vm.boot_arguments = lambda: ["-bios", str(folder / "halt")]
-    vm.launch().qmp("cont")
-    bus = vm.connect("qtest")
-
-    def do(*words):
-        bus.sendall(" ".join(map(str, words)).encode() + b"\n")
-        status, *value = bus.recv(64).split()
-        assert status == b"OK"
-        return value and int(value[0], 0)
-
-    def store_bytes(address, data):
-        do("write", address, len(data), "0x" + data.hex())
-
+    machine = BareMachine(new_vm, folder, ["-device", "virtio-gpu-pci,addr=4"])
+    vm, do = machine.vm, machine.do
     registers, descriptors, offered, used, request, reply = 0xE0000000, *range(MIB, 6 * MIB, MIB)
-    for offset, value in ((0x20, registers), (0x04, 6)):
-        do("outl", 0xCF8, 0x80002000 + offset)
-        do("outl", 0xCFC, value)
+    machine.enable(4, 0, registers)
     # Virtio 1.0, the three parts of the first queue, and "the driver is ready"
     for offset, value in ((8, 1), (12, 1), (32, descriptors), (40, offered), (48, used)):
         do("writel", registers + offset, value)
@@ -178,8 +163,8 @@ def test_a_display_answers_the_command_that_was_in_its_ring(each_qemu, new_vm, f
 
     get_display_info, display_info = 0x100, 0x1101
     do("writel", request, get_display_info)
-    store_bytes(descriptors, struct.pack("<QIHHQIHH", request, 24, 1, 1, reply, 408, 2, 0))
-    store_bytes(offered, struct.pack("<3H", 0, 1, 0))
+    machine.store(descriptors, struct.pack("<QIHHQIHH", request, 24, 1, 1, reply, 408, 2, 0))
+    machine.store(offered, struct.pack("<3H", 0, 1, 0))
     with rig.Session(vm, store) as session:
         point = session.point()
     assert do("readl", reply) == 0
