@@ -12,10 +12,11 @@ from tests.guest.vm import Disk
         ([], "virtio-blk-pci,ioeventfd=off", "cache=writeback", "", "vda"),
         (["-object", "iothread,id=io"], "virtio-blk-pci,iothread=io", "cache=none", "", "vda"),
         (["-device", "virtio-scsi-pci"], "scsi-hd", "aio=io_uring", "virtio_scsi sd_mod", "sda"),
+        (["-device", "pvscsi"], "scsi-hd", "cache=writeback", "vmw_pvscsi sd_mod", "sda"),
         ([], "ide-hd", "cache=writeback", "ata_piix sd_mod", "sda"),
         ([], "virtio-blk-pci", "throttling.iops-total=400", "", "vda"),
     ],
-    ids=["no-ioeventfd", "iothread", "virtio-scsi", "ide", "throttled"],
+    ids=["no-ioeventfd", "iothread", "virtio-scsi", "pvscsi", "ide", "throttled"],
 )
 def test_each_kind_of_disk_is_exact_and_goes_on_after_a_restore(
     new_vm, folder, store, extra, device, drive, module, node

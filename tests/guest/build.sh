@@ -10,7 +10,7 @@ here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 . "$here/../../kvm_patches/private-apt.sh"
 
 modules=(virtio_pci virtio_blk virtio_net virtio_balloon virtio_rng virtio_scsi
-    sd_mod ata_piix pvpanic-pci virtiofs kvm_amd vhost_net tun bridge efivarfs)
+    sd_mod ata_piix vmw_pvscsi pvpanic-pci virtiofs kvm_amd vhost_net tun bridge efivarfs)
 age=${1:-newest}
 work=$CONSNAP_CACHE/guest${1:+-$1}
 hash=$(cat "$here"/{build.sh,init,workload.c} /bin/busybox | sha256sum | cut -c1-16)

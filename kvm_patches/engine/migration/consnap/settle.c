@@ -249,6 +249,18 @@ static Disk *find_busy(bool only_held)
     return disk;
 }
 
+static bool can_hold_all(void)
+{
+    Disk *disk;
+
+    QLIST_FOREACH(disk, &disks, next) {
+        if (!disk->can_hold) {
+            return false;
+        }
+    }
+    return true;
+}
+
 static bool check_none(Disk *busy, Error **errp)
 {
     if (busy) {
@@ -312,6 +324,10 @@ bool consnap_settle_may_save(Error **errp)
 {
     if (!check_none(find_busy(true), errp)) {
         return false;
+    }
+    /* An idle disk's controller may have a completion in a bottom half. */
+    if (!can_hold_all() && !find_busy(false)) {
+        aio_poll(qemu_get_aio_context(), false);
     }
     if (find_busy(false)) {
         wait_for_unheld();
