@@ -265,6 +265,12 @@ def test_memory_that_is_shared_with_other_vms(running, store, each_engine):
     assert "device ivshmem-plain writes to guest memory" in refused(vm, store)
 
 
+@pytest.mark.parametrize("device", ["lsi53c895a", "am53c974", "dc390"])
+def test_a_controller_that_qemu_cannot_save_while_it_works(running, store, each_engine, device):
+    line = refused(running(extra=["-device", device]), store)
+    assert f"device {device} cannot be saved in the middle of a request; use virtio-scsi" in line
+
+
 def test_memory_in_an_ordinary_file(running, folder, store):
     memory = f"memory-backend-file,id=ram,size=192M,share=on,mem-path={folder}/ram"
     vm = running(extra=["-object", memory, "-M", "memory-backend=ram"])

@@ -13,6 +13,7 @@ OLDEST_QEMU = (7, 0)
 
 _WRITES_RAM = "writes to guest memory from outside QEMU"
 _WRITES_DISK = "writes to its disk past QEMU's block layer"
+_LOSES_REQUEST = "cannot be saved in the middle of a request"
 _REFUSED_DEVICES = {
     "vfio-": f"{_WRITES_RAM}; use an emulated or virtio device",
     "vhost-user-": f"{_WRITES_RAM}; use the virtio device in QEMU",
@@ -22,6 +23,9 @@ _REFUSED_DEVICES = {
     "vhost-scsi": f"{_WRITES_DISK}; use virtio-scsi",
     "scsi-block": f"{_WRITES_DISK}; use scsi-hd",
     "scsi-generic": f"{_WRITES_DISK}; use scsi-hd",
+    "lsi53c8": f"{_LOSES_REQUEST}; use virtio-scsi",
+    "am53c974": f"{_LOSES_REQUEST}; use virtio-scsi",
+    "dc390": f"{_LOSES_REQUEST}; use virtio-scsi",
 }
 
 

@@ -19,6 +19,7 @@
 
 #define WRITES_RAM  "writes to guest memory from outside QEMU"
 #define WRITES_DISK "writes to its disk past QEMU's block layer"
+#define LOSES_REQUEST "cannot be saved in the middle of a request"
 
 static const struct {
     const char *type_prefix;
@@ -33,6 +34,9 @@ static const struct {
     { "vhost-scsi", WRITES_DISK, "use virtio-scsi" },
     { "scsi-block", WRITES_DISK, "use scsi-hd" },
     { "scsi-generic", WRITES_DISK, "use scsi-hd" },
+    { "lsi53c8", LOSES_REQUEST, "use virtio-scsi" },
+    { "am53c974", LOSES_REQUEST, "use virtio-scsi" },
+    { "dc390", LOSES_REQUEST, "use virtio-scsi" },
 };
 
 static int check_device(Object *obj, void *errp)
