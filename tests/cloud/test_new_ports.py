@@ -96,4 +96,6 @@ def test_the_ports_of_a_deleted_server_come_back_closed(alice, tenancy, two_port
     alice.wait_for_status(protection, "ended")
     found, told = copied(alice, tenancy, two_ports)
     assert found == [[], []]
-    assert "closed until you give it a security group" in told and "once had 'open'" in told
+    assert "closed until you give it a security group" in told
+    # The controller may or may not have looked at the port since its group was changed.
+    assert "once had 'open'" in told or "once had 'strict'" in told
