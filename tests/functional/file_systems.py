@@ -1,7 +1,9 @@
 """Disks with the file systems that guests have, made by guestfish."""
 
+import hashlib
 import os
 import subprocess
+from pathlib import Path
 
 from tests.guest.vm import Disk, appliance_variables
 
@@ -104,6 +106,24 @@ def _fill(root):
 
 def make(folder):
     """Return the disks as they were twice. The second time, they were not unmounted."""
+    version = subprocess.check_output(["guestfish", "--version"])
+    key = hashlib.sha256(Path(__file__).read_bytes() + version).hexdigest()[:16]
+    archive = Path(os.environ.get("CONSNAP_CACHE", folder), f"file-systems-{key}.tar")
+    if archive.exists():
+        subprocess.run(["tar", "-C", folder, "-xpf", archive], check=True)
+    else:
+        _build(folder)
+        names = ["root", "first", *(f"{name}.raw" for name in SIZES)]
+        unfinished = archive.with_suffix(f".{os.getpid()}")
+        subprocess.run(["tar", "-C", folder, "--sparse", "-cf", unfinished, *names], check=True)
+        unfinished.rename(archive)
+    return [
+        [Disk(name, place / f"{name}.raw") for name in SIZES]
+        for place in (folder / "first", folder)
+    ]
+
+
+def _build(folder):
     disks = [Disk.create(folder, name, size) for name, size in SIZES.items()]
     _fill(folder / "root")
     subprocess.run(["tar", "-C", folder / "root", "-cf", folder / "root.tar", "."], check=True)
@@ -125,4 +145,3 @@ def make(folder):
         check=True,
         env=os.environ | appliance_variables(),
     )
-    return [Disk(disk.id, folder / "first" / disk.path.name) for disk in disks], disks
