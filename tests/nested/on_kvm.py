@@ -40,7 +40,7 @@ def vhost_nics():
     ]
 
 
-def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store):
+def busy_on_vhost_net(new_vm, folder):
     disk = Disk.create(folder, "disk0", "8M")
     # There is one CPU, and the guest would leave the oracle and the agent a fraction of it.
     yielding = {"preexec_fn": lambda: os.nice(12)}
@@ -50,13 +50,24 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
     vm.start_network_load(100)
     backend = "/machine/peripheral/nic1/virtio-backend"
     assert vm.qmp("x-query-virtio-status", path=backend)["vhost-started"]
+    return vm
 
+
+def test_each_way_of_saving_a_page_is_exact(new_vm, folder, store):
+    vm = busy_on_vhost_net(new_vm, folder)
     with rig.Session(vm, store, **ALWAYS_PROTECT) as session:
         session.assert_exact()
         session.point(5)
         session.assert_exact()
     assert all(session.counters[saver] for saver in ("vcpu-fault", "dma-fault", "active"))
 
+    # What an unpatched QEMU under libvirt gets. Emulated, 7.2 would be stopped for all of it.
+    with rig.Session(vm, store, rig.PreCopyEngine, spool="/mnt") as session:
+        session.assert_exact(lambda: None)
+
+
+def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store):
+    vm = busy_on_vhost_net(new_vm, folder)
     with rig.Session(vm, store) as session:
         session.point(5)
         point, dump = session.witnessed_point()
@@ -74,10 +85,6 @@ def test_two_vcpus_with_vhost_net_are_exact_and_keep_time(new_vm, folder, store)
         vm.check()
         rewinder.rewind(undo)
         vm.check()
-
-    # What an unpatched QEMU under libvirt gets. Emulated, 7.2 would be stopped for all of it.
-    with rig.Session(vm, store, rig.PreCopyEngine, spool="/mnt") as session:
-        session.assert_exact(lambda: None)
 
     # The clock is read with no agent running, which would delay the replies on this one CPU.
     before = vm.clock_offset()
