@@ -34,19 +34,23 @@ def groups(alice):
     return [make(alice, "security_group", name=name) for name in ("open", "strict", "strict")]
 
 
-@pytest.fixture(scope="module")
-def two_ports(alice, groups, module_tenancy):
-    server = module_tenancy.server(
-        networks=[{"uuid": alice.network}] * 2, security_groups=[{"name": groups[0]}]
+def protected_with_two_ports(alice, group, tenancy):
+    server = tenancy.server(
+        networks=[{"uuid": alice.network}] * 2, security_groups=[{"name": group}]
     ).wait()
-    policy = module_tenancy.policy()["id"]
+    policy = tenancy.policy()["id"]
     protection = alice.api.protections.create(server_id=server.id, policy_id=policy)
-    module_tenancy.stack.callback(module_tenancy.forget, protection)
+    tenancy.stack.callback(tenancy.forget, protection)
     with server.shell():
         point = alice.point_now(protection, pinned=True)
     by_mac = {port["mac_address"]: port["id"] for port in ports(alice, f"device_id={server.id}")}
     macs = server.definition().iterfind("devices/interface/mac")
     return server, protection, point, [by_mac[mac.get("address")] for mac in macs]
+
+
+@pytest.fixture(scope="module")
+def two_ports(alice, groups, module_tenancy):
+    return protected_with_two_ports(alice, groups[0], module_tenancy)
 
 
 def copied(alice, tenancy, two_ports, *options):
@@ -90,12 +94,12 @@ def test_a_refused_server_leaves_no_port(alice, two_ports):
     assert not ports(alice, "name=consnap-restored")
 
 
-def test_the_ports_of_a_deleted_server_come_back_closed(alice, tenancy, two_ports):
+def test_the_ports_of_a_deleted_server_come_back_closed(alice, tenancy, groups):
+    # The other tests change their server's groups, which the controller may or may not have seen.
+    two_ports = protected_with_two_ports(alice, groups[0], tenancy)
     server, protection, _, _ = two_ports
     server.delete()
     alice.wait_for_status(protection, "ended")
     found, told = copied(alice, tenancy, two_ports)
     assert found == [[], []]
-    assert "closed until you give it a security group" in told
-    # The controller may or may not have looked at the port since its group was changed.
-    assert "once had 'open'" in told or "once had 'strict'" in told
+    assert "closed until you give it a security group" in told and "once had 'open'" in told
